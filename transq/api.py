@@ -1,0 +1,199 @@
+"""`qlearn`: from a frame and formulas to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from .arrays import one_thread
+from .errors import TransQError, check_choice, check_integer, check_number, show, warn
+from .formula import Scope, caller_scope
+from .induction import induce
+from .methods import Lasso, Method, TransLasso
+from .results import Fit, Training, make_fit
+from .study import Prepared, prepare, specify
+from .study.specification import action_columns
+from .trajectories import Table, locate, per_stage
+from .trajectories.weights import read_weights
+
+
+def qlearn(
+    formula: str | Sequence[str] | Mapping[Any, str],
+    data: pd.DataFrame,
+    *,
+    action: str | Sequence[Any],
+    id: str | None = None,
+    stage: str | None = None,
+    task: str | None = None,
+    target: Any = None,
+    gamma: float = 1.0,
+    method: Method | Sequence[Method] | Mapping[Any, Method] | None = None,
+    feasible: Any = None,
+    weights: Any = None,
+    align: str = "start",
+    seed: int = 0,
+) -> Fit:
+    """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
+
+    From the last stage to the first, every row gets the response `reward + gamma * max Q`, where Q is the
+    target's fitted function at the next stage, and `method` regresses it on the formula's terms.
+
+    Parameters
+    ----------
+    formula : str, list of str, or dict by stage label
+        `reward ~ terms`: one for all stages, or one for each. An empty left side means no reward at that
+        stage. In long data `lag(x)` is the subject's previous value.
+    data : DataFrame
+        Long (a row per subject and stage) if `stage` is given, and otherwise wide (a row per subject).
+    action : str or list
+        The action column. In wide data, a list with one for each stage. In long data, a list of columns
+        makes each observed combination an action; in wide data, give a tuple for that stage.
+    id, stage : str, optional
+        The columns that identify the subject and the stage. Long data need both.
+    task : str, optional
+        The column that says which cohort a subject is from.
+    target : optional
+        The cohort to learn for. All the others are sources.
+    gamma : float
+        The discount, between 0 and 1.
+    method : optional
+        `TransLasso()` by default when there are sources, and otherwise `Lasso()`. Also `OLS()`,
+        `TransLasso.paper()`, `TwoStep(...)`, or a list with one for each stage.
+    feasible : dict, str, callable or list, optional
+        Which actions are open to a row: a dict from action to a condition or True/False column, such as
+        `{"surgery": "age < 80"}`; a column that lists the open actions; a function `f(rows, action)`; or
+        a list of these by stage.
+    weights : str or array, optional
+        Each row's sampling weight. Only their ratios matter.
+    align : {"start", "end"}
+        With "end", trajectories of different lengths share their last stage.
+    seed : int
+        Seeds the folds.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> trial = tq.datasets.load_trial()
+    >>> formulas = ["~ A1 * severity", "Y ~ A1 * severity + A2 * (response + A1)"]
+    >>> fit = tq.qlearn(formulas, trial, action=["A1", "A2"], task="site", target="rural")
+    >>> fit.recommend(trial.head(2), stage=1).tolist()
+    [...]
+    """
+    call = Call(formula, action, id, stage, task, target, gamma, method, feasible, weights, align, seed)
+    return call.fit(data, caller_scope())
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `qlearn`, apart from the data."""
+
+    formula: Any
+    action: Any
+    id: str | None = None
+    stage: str | None = None
+    task: str | None = None
+    target: Any = None
+    gamma: float = 1.0
+    method: Any = None
+    feasible: Any = None
+    weights: Any = None
+    align: str = "start"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.formula, pd.DataFrame):
+            raise TransQError("The formula comes first, and then the data.")
+        check_number("gamma", self.gamma, 0, 1)
+        check_choice("align", self.align, ("start", "end"))
+        check_integer("seed", self.seed)
+        keys = {name: getattr(self, name) for name in ("id", "stage", "task") if getattr(self, name) is not None}
+        for name, column in keys.items():
+            if not isinstance(column, str):
+                raise TransQError(f"{name} must be the name of a column, not {show(column)[:80]}.")
+        if len(set(keys.values())) < len(keys):
+            raise TransQError("id, stage and task must be different columns.")
+        if pd.api.types.is_list_like(self.target) and not isinstance(self.target, tuple):
+            raise TransQError("target must be one task. To join several, give them one label in the frame.")
+
+    def fit(self, data: pd.DataFrame, scope: Scope, stages: tuple[Any, ...] | None = None) -> Fit:
+        with one_thread():
+            prepared = self.prepare(data, scope, stages)
+            fit, messages = make_fit(learn(prepared, self.methods(prepared)), self.describe())
+        for message in messages:
+            warn(message)
+        return fit
+
+    def prepare(self, data: pd.DataFrame, scope: Scope, stages: tuple[Any, ...] | None = None) -> Prepared:
+        is_long = self.stage is not None
+        actions = action_columns(self.action, self.formula, is_long)
+        keys = [self.id, self.stage, self.task]
+        table = Table.of(data, labels=[name for entry in actions for name in entry], keys=keys)
+        if not table.n:
+            raise TransQError("The frame is empty: it has no rows.")
+        table.data = table.frame.copy(deep=not _copies_on_write())  # later edits must not reach the fit
+        stages = stages if is_long else tuple(range(1, len(actions) + 1))
+        found = locate(table, self.id, self.stage, self.task, target=self.target, align=self.align, stages=stages)
+        weights = read_weights(found, self.weights)
+        shifts = [getattr(method, "shift", None) for method in per_stage("method", self.method, found.layout.stages)]
+        keys += [c for c in (self.weights, *(getattr(s, "ratio", None) for s in shifts)) if isinstance(c, str)]
+        arguments = (self.formula, actions, self.feasible, found.layout.stages, table.names, scope)
+        models = specify(*arguments, is_long=is_long, keys=keys)
+        return prepare(found, models, weights, float(self.gamma), int(self.seed))
+
+    def methods(self, prepared: Prepared) -> list[Method]:
+        default = TransLasso() if prepared.study.n_tasks > 1 else Lasso()
+        given = per_stage("method", self.method, prepared.trajectories.layout.stages)
+        methods = [default if method is None else method for method in given]
+        structures = [stage.structure for stage in prepared.study.stages]
+        terms = dict.fromkeys(t for s in structures for t in (*s.names, *(block.term for block in s.blocks)))
+        for method in methods:
+            check_method(method)
+            method.check_terms(terms)
+        return methods
+
+    def describe(self) -> dict[str, str]:
+        """The arguments that differ from their defaults, as text."""
+        shown = {}
+        for name, value in vars(self).items():
+            default = getattr(Call, name, None)
+            if name == "weights" and not isinstance(value, str | None):
+                shown[name] = "<array>"
+            elif name not in ("formula", "method") and value is not None and not (default is not None and value == default):
+                shown[name] = _describe(value)
+        return shown
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        hint = f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {show(method)}"
+        raise TransQError(f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}.")
+
+
+def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
+    """Run the backward pass; a second time, with source rows reweighted, if a method asks for that."""
+    learnt, values = induce(prepared.study, methods)
+    if any(method.shift for method in methods):
+        stages = [
+            replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t)) if method.shift else stage
+            for t, (stage, method) in enumerate(zip(prepared.study.stages, methods, strict=True))
+        ]
+        prepared = replace(prepared, study=replace(prepared.study, stages=stages))
+        learnt, values = induce(prepared.study, methods)
+    return Training(prepared, list(methods), learnt, values)
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_describe, value))}]"
+    return getattr(value, "__name__", "<function>") if callable(value) else show(value)
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.split(".")[0]) >= 3

@@ -1,0 +1,107 @@
+"""The package's error and warning, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class TransQError(ValueError):
+    """A mistake in the data, a formula or an argument. The message names the cause."""
+
+
+class TransQWarning(UserWarning):
+    """Something the analyst should know before trusting a result."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest calling frame outside the package, and its distance from our caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Issue a `TransQWarning` that points at the user's line."""
+    warnings.warn(message, TransQWarning, stacklevel=user_frame()[1])
+
+
+def show(value: Any) -> str:
+    """A label as the user would type it."""
+    if isinstance(value, numbers.Number | str) or type(value).__module__ == "numpy":
+        return repr(value.item() if hasattr(value, "item") else value)
+    return str(value)
+
+
+def few(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    items = list(values)
+    text = ", ".join(show(value) for value in items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def count(n: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def nearest(value: Any, options: Iterable[Any]) -> str:
+    """A sentence that suggests the closest option, or lists them."""
+    known = list(options)
+    folded = {str(option).strip().casefold(): option for option in known}
+    close = difflib.get_close_matches(str(value).strip().casefold(), folded, n=1)
+    return f"Did you mean {show(folded[close[0]])}?" if close else f"Choose from {few(known, 10)}."
+
+
+def check_number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
+    """Return `value` if it is a finite number in the range, whose ends `strict` excludes."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not (low < value < high if strict else low <= value <= high):
+        if high == math.inf:
+            bounds = f"above {low:g}" if strict else f"of at least {low:g}"
+        else:
+            bounds = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+        raise TransQError(f"{name} must be a number {bounds}, not {show(value)}.")
+    return float(value)
+
+
+def check_integer(name: str, value: Any, low: int = 0) -> int:
+    """Return `value` if it is a whole number of at least `low`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
+        raise TransQError(f"{name} must be a whole number of at least {low}, not {show(value)}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is one of the options."""
+    known = list(options)
+    if not isinstance(value, str) or value not in known:
+        raise TransQError(f"{name} must be one of {few(known, 10)}, not {show(value)}.")
+    return value
+
+
+def missing_extra(module: str, extra: str) -> TransQError:
+    """The error for an optional dependency that is not installed."""
+    return TransQError(
+        f"This needs the package {module}, which comes with transq's '{extra}' extra. "
+        f'Install it with: pip install {module}  (or, in a clone of transq: pip install ".[{extra}]")'
+    )
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(module.partition(".")[0], extra) from error

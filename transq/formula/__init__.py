@@ -1,0 +1,20 @@
+"""Formulas: parsed and coded by patsy, and evaluated under every action."""
+
+from .coding import learn_encoder
+from .encoder import Encoder
+from .expression import Expression
+from .feasible import Feasibility
+from .parse import Formula, parse_expression, parse_formula
+from .scope import Scope, caller_scope
+
+__all__ = [
+    "Encoder",
+    "Expression",
+    "Feasibility",
+    "Formula",
+    "Scope",
+    "caller_scope",
+    "learn_encoder",
+    "parse_expression",
+    "parse_formula",
+]

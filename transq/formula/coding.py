@@ -1,0 +1,175 @@
+"""Learning a stage's coding from its complete rows. patsy chooses the contrasts and names the columns."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from ..arrays import Floats
+from ..errors import TransQError, TransQWarning, warn
+from ..trajectories import Actions, Column, Rows
+from .encoder import Encoder, Factor, Subterm
+from .expression import Expression, Value
+from .parse import Term
+from .transforms import State
+
+MOST_COLUMNS = 12_000
+MOST_GIGABYTES = 4.0  # of one stage's dense design
+_LIMIT_VARIABLE = "TRANSQ_DESIGN_LIMIT"
+
+
+@dataclass(frozen=True)
+class _Stub:
+    """A factor as patsy sees it: only its levels or its width."""
+
+    label: str
+    levels: tuple[Any, ...] | None
+    width: int
+    signature: str  # keeps apart what compares equal, such as the levels 1 and True
+    contrast: Any = field(default=None, compare=False)
+    origin = None
+
+    def name(self) -> str:
+        return self.label
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if self.levels is None:
+            return np.zeros((1, self.width))
+        return patsy.builtins.C([self.levels[0]], self.contrast, levels=list(self.levels))
+
+
+def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: int) -> Encoder:
+    """Learn levels and transforms from `rows`, which must be complete, for a design of `n_rows` rows."""
+    expressions = list({id(factor): factor for term in terms for factor in term}.values())
+    number = {id(expression): f for f, expression in enumerate(expressions)}
+    factors, stubs = [], []
+    for expression in expressions:
+        state: list[State] = []
+        value = expression.evaluate(rows, state)
+        if value.column.complaint:
+            raise TransQError(value.column.complaint)
+        if value.missing.all():
+            raise TransQError(f"{expression.name} is missing or undefined (NaN) in every row.")
+        _check_row_wise(expression, rows, state, value, actions)
+        if value.column.levels is None:
+            factor = Factor(expression, state, None, _shift(value.column.values))
+        else:
+            factor = Factor(expression, state, _levels(expression, rows, state, value, actions))
+        factors.append(factor)
+        signature = repr((factor.levels, expression.code))
+        stubs.append(_Stub(expression.name, factor.levels, len(factor.shift), signature, value.contrast))
+    shape = tuple(tuple(number[id(factor)] for factor in term) for term in terms)
+    _check_size(shape, stubs, n_rows)
+    code = _coded if all(stub.contrast is None for stub in stubs) else _coded.__wrapped__
+    names, subterms = code(shape, tuple(stubs))
+    if not names:
+        raise TransQError("The formula has no terms at this stage. Keep its intercept.")
+    return Encoder(names, factors, subterms, actions)
+
+
+def _levels(expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions) -> tuple[Any, ...]:
+    """The levels that occur, under any action."""
+    if value.column.is_boolean:
+        return (False, True)
+    levels = value.column.present_levels()
+    if expression.role(actions.columns) == "both":
+        for a in range(len(actions)):
+            column = expression.evaluate(rows.replacing(actions.taken(np.full(len(rows), a))), state).column
+            levels += [level for level in column.categorical().present_levels() if level not in levels]
+    return tuple(levels)
+
+
+def _shift(values: Floats) -> list[float]:
+    values = values.reshape(len(values), -1)
+    some = values[:: max(len(values) // 200, 1)]
+    if np.isnan(some).any():
+        some = values[~np.isnan(values).any(axis=1)]
+    low, high = some.min(axis=0), some.max(axis=0)
+    if max(np.abs(low).max(), np.abs(high).max()) > 1e100:
+        raise TransQError("A covariate exceeds 1e100, which cannot be squared safely. Rescale it.")
+    middle = (low + high) / 2
+    return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
+
+
+def _check_row_wise(expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions) -> None:
+    """Catch code such as `x - x.mean()`, whose value for a row changes with the other rows."""
+    if expression.is_column or len(rows) < 2:
+        return
+    some = np.flatnonzero(~value.missing)[:: max(len(rows) // 3, 2)]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TransQWarning)
+            same = all(_same(expression.evaluate(rows.take(r), state).column, value.column.take(r)) for r in (some, some[:1]))
+    except TransQError:
+        same = False
+    if same:
+        return
+    message = (
+        f"{expression.name} depends on the other rows in the frame, so it means something else for new data"
+        "{}. Use center(), standardize() or lag(), or compute it as a column beforehand."
+    )
+    if expression.role(actions.columns) != "state":
+        raise TransQError(message.replace("{}", " and for other actions"))
+    warn(message.replace("{}", ""))
+
+
+def _same(first: Column, second: Column) -> bool:
+    if first.levels is None and second.levels is None:
+        return first.values.shape == second.values.shape and np.allclose(first.values, second.values, 1e-9, 1e-12)
+    second = second.categorical()
+    return np.array_equal(first.codes_among("", second.levels or (), strict=False), second.values)
+
+
+def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows: int) -> None:
+    """Refuse a design beyond the limits before anything of its size is allocated."""
+    sizes = [stub.width if stub.levels is None else len(stub.levels) for stub in stubs]
+    present = {frozenset(term) for term in terms}
+    widths = [
+        math.prod(sizes[f] - (stubs[f].levels is not None and frozenset(term) - {f} in present) for f in term)
+        for term in terms
+    ]
+    p = sum(widths)
+    try:
+        scale = float(os.environ.get(_LIMIT_VARIABLE, "1"))
+    except ValueError:
+        raise TransQError(f"The environment variable {_LIMIT_VARIABLE} must be a number.") from None
+    gigabytes = 8e-9 * n_rows * p
+    if p > MOST_COLUMNS * scale or gigabytes > MOST_GIGABYTES * scale:
+        largest = ":".join(stubs[f].label for f in terms[int(np.argmax(widths))])
+        raise TransQError(
+            f"The design is too large: {n_rows:,} rows by {p:,} columns ({gigabytes:,.1f} GB of memory), where the "
+            f"limits are {MOST_COLUMNS * scale:,.0f} columns and {MOST_GIGABYTES * scale:g} GB. Its largest term, "
+            f"{largest}, has {max(widths):,} columns; is an id being used as a category? Setting the environment "
+            f"variable {_LIMIT_VARIABLE}=2 doubles the limits."
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def _coded(terms: tuple[tuple[int, ...], ...], stubs: tuple[_Stub, ...]) -> tuple[tuple[str, ...], list[Subterm]]:
+    """patsy's column names, and how it codes each term."""
+    termlist = [patsy.Term([stubs[f] for f in term]) for term in terms]
+    try:
+        info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[0]
+    except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError, IndexError) as error:
+        named = ", ".join(f"{s.label} with levels {s.levels}" for s in stubs if s.contrast is not None)
+        raise TransQError(f"The terms cannot be coded ({named}): {getattr(error, 'message', error)}") from None
+    number = {stub: f for f, stub in enumerate(stubs)}
+    subterms = []
+    for term, codings in info.term_codings.items():
+        for coding in codings:
+            matrices = [coding.contrast_matrices.get(stub) for stub in coding.factors]
+            contrasts = tuple(None if m is None else np.asarray(m.matrix, dtype=float) for m in matrices)
+            subterms.append(Subterm(term.name(), tuple(number[stub] for stub in coding.factors), contrasts))
+    return tuple(info.column_names), subterms

@@ -1,0 +1,203 @@
+"""A stage's learnt coding, which turns rows into a design that covers every action."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, few
+from ..methods import Block, Structure
+from ..solvers import Design
+from ..trajectories import Actions, Rows, Table
+from .expression import Expression, Value
+from .transforms import State
+
+_MOST_SYMMETRIC = 2000  # working columns in a term; a larger one keeps its reference levels
+
+
+@dataclass
+class Factor:
+    """An expression with what was learnt about it: its levels if categorical, else its width."""
+
+    expression: Expression
+    state: list[State]
+    levels: tuple[Any, ...] | None
+    # Numeric columns far from zero are held less this amount, so that their products keep their digits.
+    shift: list[float] = field(default_factory=list)
+
+    def read(self, value: Value, strict: bool) -> tuple[Floats, dict[str, Bools]]:
+        """Level positions or shifted numbers, rows by width, and the rows that each cause left missing."""
+        name, column = self.expression.name, value.column
+        if self.levels is not None:
+            codes = column.codes_among(name, self.levels, strict)
+            unseen = np.isnan(codes) & ~column.missing
+            return codes[:, None], value.missing_by | ({f"{name} (unseen level)": unseen} if unseen.any() else {})
+        numbers = column.numbers()
+        if numbers is None:
+            text = [level for level in column.present_levels() if isinstance(level, str)]
+            raise TransQError(column.complaint or f"{name} held numbers in fitting, but here has text: {few(text)}.")
+        numbers = numbers[:, None] if numbers.ndim == 1 else numbers
+        if numbers.shape[1] != len(self.shift) and not value.missing.all():
+            raise TransQError(f"{name} had {len(self.shift)} columns in fitting, but here has {numbers.shape[1]}.")
+        unshifted = not any(self.shift) and numbers.shape[1] == len(self.shift)
+        return numbers if unshifted else numbers - self.shift, value.missing_by
+
+
+@dataclass(frozen=True)
+class Subterm:
+    """A product of factors, with a contrast matrix for each categorical one. The first varies fastest."""
+
+    term: str
+    factors: tuple[int, ...]
+    contrasts: tuple[Floats | None, ...]
+
+
+@dataclass(frozen=True)
+class Encoded:
+    design: Design
+    missing_by: dict[str, Bools]
+
+    @property
+    def complete(self) -> Bools:
+        return ~np.any([np.zeros(self.design.n_rows, bool), *self.missing_by.values()], axis=0)
+
+
+Atom = tuple[int, int, int, int]  # factor, its contrast's width or -1, column, action or -1
+
+
+@dataclass
+class Encoder:
+    """The factors, terms and actions of one stage."""
+
+    names: tuple[str, ...]
+    factors: list[Factor]
+    subterms: list[Subterm]
+    actions: Actions
+
+    @cached_property
+    def roles(self) -> list[str]:
+        return [factor.expression.role(self.actions.columns) for factor in self.factors]
+
+    def encode(self, rows: Rows, action: Ints | None = None, *, strict: bool = True) -> Encoded:
+        """Evaluate the rows. With `strict` a new level is an error; otherwise it counts as missing."""
+        values: dict[tuple[int, int], Floats] = {}
+        missing_by: dict[str, Bools] = {}
+        for f, (factor, role) in enumerate(zip(self.factors, self.roles, strict=True)):
+            for a in {"state": [-1], "action": [], "both": range(len(self.actions))}[role]:
+                view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
+                values[f, a], missing = factor.read(factor.expression.evaluate(view, factor.state), strict)
+                missing_by |= {name: missing_by.get(name, False) | where for name, where in missing.items()}
+        products, contrasts, maps = self._plan
+        states = np.ones((len(products), len(rows)))
+        for out, product in zip(states, products, strict=True):
+            for f, width, column, a in product:
+                out *= _atom(values[f, a], contrasts.get((f, width)), column)
+        action = np.zeros(len(rows), np.int64) if action is None else np.maximum(action, 0)
+        encoded = Encoded(Design(np.ascontiguousarray(states.T), action, maps), missing_by)
+        encoded.design.states[~encoded.complete] = 0
+        return encoded
+
+    def _widths(self, subterm: Subterm) -> list[int]:
+        pairs = zip(subterm.factors, subterm.contrasts, strict=True)
+        return [len(self.factors[f].shift) if contrast is None else contrast.shape[1] for f, contrast in pairs]
+
+    def _columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
+        """Each design column's factors, with their contrasts and which of their columns it takes."""
+        for subterm in self.subterms:
+            for picks in itertools.product(*map(range, reversed(self._widths(subterm)))):
+                yield list(zip(subterm.factors, subterm.contrasts, reversed(picks), strict=True))
+
+    @cached_property
+    def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:
+        """The state columns as products of atoms, the contrasts they use, and the maps to design columns."""
+        n_actions = len(self.actions)
+        each = Rows(Table({"": [0] * n_actions}), np.arange(n_actions), None, self.actions.columns)
+        by_action = {
+            f: factor.read(factor.expression.evaluate(each, factor.state), True)[0]
+            for f, factor in enumerate(self.factors)
+            if self.roles[f] == "action"
+        }
+        if any(np.isnan(values).any() for values in by_action.values()):
+            name = next(self.factors[f].expression.name for f, v in by_action.items() if np.isnan(v).any())
+            raise TransQError(f"{name} cannot be computed for every one of the actions {few(self.actions.labels)}.")
+        products: dict[tuple[Atom, ...], int] = {(): 0}
+        contrasts: dict[tuple[int, int], Floats] = {}
+        multipliers: dict[tuple[int, int, int], list[float]] = {}
+        entries: list[tuple[int, int, int, float]] = []
+        for j, parts in enumerate(self._columns()):
+            scale, choices = [1.0] * n_actions, []
+            for f, contrast, column in parts:
+                width = -1 if contrast is None else contrast.shape[1]
+                shift = self.factors[f].shift[column] if contrast is None else 0.0
+                if f in by_action:
+                    if (f, width, column) not in multipliers:
+                        multipliers[f, width, column] = (_atom(by_action[f], contrast, column) + shift).tolist()
+                    scale = [s * m for s, m in zip(scale, multipliers[f, width, column], strict=True)]
+                    continue
+                if contrast is not None:
+                    contrasts[f, width] = contrast
+                choices.append([((f, width, column), 1.0), *([(None, shift)] if shift else [])])
+            for chosen in itertools.product(*choices):
+                amount = math.prod(value for _, value in chosen)
+                atoms = sorted(atom for atom, _ in chosen if atom is not None)
+                for a, s in enumerate(scale):
+                    if s:
+                        product = tuple((*atom, a if self.roles[atom[0]] == "both" else -1) for atom in atoms)
+                        entries.append((a, products.setdefault(product, len(products)), j, s * amount))
+        table = np.array(entries).reshape(-1, 4)
+        where = ((table[:, 0] * len(products) + table[:, 1]).astype(np.int32), table[:, 2].astype(np.int32))
+        maps = sparse.csc_array((table[:, 3], where), shape=(n_actions * len(products), len(self.names)))
+        return list(products), contrasts, maps
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The terms' blocks of columns, with their margins."""
+        subterms = [s for s in self.subterms if math.prod(self._widths(s))]
+        powers = [sum((self.factors[f].expression.powers for f in s.factors), Counter[Any]()) for s in subterms]
+        by_power: dict[frozenset[Any], list[int]] = {}
+        for number, power in enumerate(powers):
+            by_power.setdefault(frozenset(power.items()), []).append(number)
+        blocks, start, constant = [], 0, None
+        for number, (subterm, power) in enumerate(zip(subterms, powers, strict=True)):
+            lower = itertools.product(*([(key, n) for n in range(most + 1)] for key, most in power.items()))
+            keys = [frozenset(pair for pair in pairs if pair[1]) for pairs in lower][1:-1]
+            margins = tuple(m for key in keys for m in by_power.get(key, ()))
+            roles = {self.roles[f] for f in subterm.factors}
+            stop = start + math.prod(self._widths(subterm))
+            shape = (subterm.term, start, stop, power.total(), margins, self._directions(subterm))
+            blocks.append(Block(*shape, uses_action=bool(roles - {"state"}), action_only=roles == {"action"}))
+            if constant is None and all(c is not None and (c.sum(axis=1) == 1).all() for c in subterm.contrasts):
+                constant = number
+            start = stop
+        return Structure(self.names, tuple(blocks), constant)
+
+    def _directions(self, subterm: Subterm) -> Floats | None:
+        """Each level's indicator in the subterm's columns, up to margins, if a factor has a reference level."""
+        reduced = [c is not None and len(c) >= 3 and c.shape[1] == len(c) - 1 for c in subterm.contrasts]
+        widths = self._widths(subterm)
+        if not any(reduced) or math.prod(w + r for w, r in zip(widths, reduced, strict=True)) > _MOST_SYMMETRIC:
+            return None
+        directions = np.ones((1, 1))
+        for contrast, width, has_reference in zip(subterm.contrasts, widths, reduced, strict=True):
+            own = np.eye(width)
+            if has_reference and contrast is not None:
+                own = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))[1:]
+                whole = np.abs(own - own.round()) < 1e-12
+                own[whole] = own.round()[whole]
+            directions = np.kron(own, directions)
+        return directions
+
+
+def _atom(values: Floats, contrast: Floats | None, column: int) -> Floats:
+    if contrast is None:
+        return values[:, column]
+    return contrast[:, column][np.nan_to_num(values[:, 0]).astype(np.int64)]

@@ -1,0 +1,279 @@
+"""One factor of a formula: Python code over columns and their lags."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools
+from ..errors import TransQError, TransQWarning, count
+from ..trajectories import Column, Rows, read_column
+from .scope import KNOWN, Categorical, Scope
+from .transforms import TRANSFORMS, State, users_transform
+
+_AWARE_OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+
+
+class Variable(NamedTuple):
+    """A column, `lag` stages back. From `filled` stages back, `fill=` covers an absent row."""
+
+    name: str
+    lag: int = 0
+    filled: int | None = None
+
+
+@dataclass(frozen=True)
+class Value:
+    """An evaluated expression. Numeric values may have several columns."""
+
+    column: Column
+    contrast: Any = None
+    missing_by: dict[str, Bools] = field(default_factory=dict)  # the rows that each cause left missing
+
+    @property
+    def missing(self) -> Bools:
+        missing = self.column.missing
+        return missing if missing.ndim == 1 else missing.any(axis=1)
+
+
+class Expression:
+    """Code in which columns appear as `Q("name")`, shown to the user as `name`."""
+
+    def __init__(self, name: str, code: str, functions: Scope | None = None, column: str | None = None) -> None:
+        self.name, self.code, self.functions = name, code, dict(functions or {})
+        self.variables = [Variable(column)] if column is not None else []
+        self.transforms: list[str] = []
+        self.is_column = column is not None
+        self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
+        if column is None:
+            self._compile()
+
+    @classmethod
+    def of_column(cls, name: str, column: str) -> Expression:
+        return cls(name, f"Q({column!r})", column=column)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self.name, self.code, cloudpickle.dumps(self.functions))
+
+    def _compile(self) -> None:
+        tree = _Compiler(self).visit(ast.parse(self.code, mode="eval"))
+        nodes = list(ast.walk(tree))
+        self.is_column = isinstance(tree.body, ast.Name) and len(self.variables) == 1
+        self.powers = self._powers(tree.body) or Counter({self.code: 1})
+        self._program = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+        self._sees_missing = any(isinstance(n, ast.Attribute) and n.attr in _AWARE_OF_MISSING for n in nodes)
+        logic = (ast.Invert, ast.BitAnd, ast.BitOr, ast.Subscript)
+        self._is_arithmetic = any(isinstance(n, ast.Add | ast.Sub | ast.USub) for n in nodes) and not any(
+            isinstance(n, logic) for n in nodes
+        )
+
+    def _powers(self, node: ast.expr) -> Counter[Any] | None:
+        match node:
+            case ast.Name(id=name) if name.startswith("_column"):
+                return Counter({self.variables[int(name[7:])][:2]: 1})
+            case ast.Call(func=ast.Name(id="I" | "C" | "factor"), args=[inner, *_]):
+                return self._powers(inner)
+            case ast.Call(args=[_, ast.Constant(value="center" | "standardize" | "scale"), inner, *_]):
+                return self._powers(inner)
+            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(power))) if 1 <= power <= 6:
+                base = self._powers(left)
+                return base and Counter({key: n * power for key, n in base.items()})
+            case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                first, second = self._powers(left), self._powers(right)
+                return first and second and first + second
+        return None
+
+    def current(self) -> set[str]:
+        """The columns it reads from the row itself."""
+        return {v.name for v in self.variables if not v.lag}
+
+    @property
+    def deepest_lag(self) -> int:
+        return max((v.lag for v in self.variables), default=0)
+
+    def is_void(self, t: int) -> bool:
+        """Whether, with only `t` earlier stages, it is undefined or made of nothing but fill values."""
+        beyond = [v for v in self.variables if v.lag > t]
+        unfilled = any(v.filled is None or v.filled <= t for v in beyond)
+        return unfilled or (bool(beyond) and len(beyond) == len(self.variables))
+
+    def role(self, action_columns: Collection[str]) -> str:
+        """Whether it reads the "state", the "action", or "both"."""
+        acts = [v.name in action_columns and not v.lag for v in self.variables]
+        return "state" if not any(acts) else "action" if all(acts) else "both"
+
+    def absent_rows(self, rows: Rows) -> Bools:
+        """The rows that lack an earlier row which it needs and has no `fill=` for."""
+        absent = np.zeros(len(rows), bool)
+        for v in self.variables:
+            if v.lag:
+                absent |= ~rows.reaches(v.lag) & (v.filled is None or rows.reaches(v.filled))
+        return absent
+
+    def missing_inputs(self, rows: Rows, inputs: list[Column] | None = None) -> dict[str, Bools]:
+        """By column, the rows that lack a value which it needs."""
+        found: dict[str, Bools] = {}
+        for v, column in zip(self.variables, inputs or self._inputs(rows), strict=True):
+            if self.is_column or not self._sees_missing:
+                missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
+                name = f"lag({v.name})" if v.lag else v.name
+                if missing.any():
+                    found[name] = found.get(name, False) | missing
+        return found
+
+    def _inputs(self, rows: Rows) -> list[Column]:
+        inputs = [rows.get(v.name, v.lag) for v in self.variables]
+        for v, column in zip(self.variables, inputs, strict=True):
+            _refuse_infinity(f"Column {v.name!r}", column, rows)
+        return inputs
+
+    def evaluate(self, rows: Rows, state: list[State]) -> Value:
+        """The values, NaN where an input is missing. An empty `state` is filled by learning from these rows."""
+        inputs = self._inputs(rows)
+        missing_by = self.missing_inputs(rows, inputs)
+        if self.is_column:
+            return Value(inputs[0], missing_by=missing_by)
+        complete = np.ones(len(rows), bool)
+        for missing in missing_by.values():
+            complete &= ~missing
+        if not complete.any():
+            return Value(Column(np.full(len(rows), np.nan)), missing_by=missing_by)
+        value = self._run(rows.take(complete), [column.take(complete) for column in inputs], state)
+        values = np.full((len(rows), *value.column.values.shape[1:]), np.nan)
+        values[complete] = value.column.values
+        value = Value(replace(value.column, values=values), value.contrast, missing_by)
+        _refuse_infinity(self.name, value.column, rows)
+        if (value.missing & complete).any():
+            missing_by[self.name] = value.missing & complete
+        return value
+
+    def _run(self, rows: Rows, inputs: list[Column], state: list[State]) -> Value:
+        def transform(index: int, name: str, *args: Any, **kwargs: Any) -> Any:
+            function = users_transform(self.functions[name]) if name in self.functions else TRANSFORMS[name]
+            if index == len(state):
+                state.append(function.learn(*args, **kwargs))
+            return function.apply(state[index], *args, **kwargs)
+
+        def fill(values: Any, lag: int, filler: Any) -> Any:
+            if isinstance(values, Categorical):
+                return replace(values, data=fill(values.data, lag, filler))
+            values = np.asarray(values)
+            if values.dtype.kind != "f" or isinstance(filler, str):
+                values = values.astype(object)
+            filled = np.where(rows.reaches(lag), values.T, filler).T
+            return pd.Series(filled) if filled.ndim == 1 else filled
+
+        names = {**KNOWN, **self.functions, "_transform": transform, "_fill": fill, "__builtins__": {}}
+        names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                result = eval(self._program, names)
+            return _read(self.name, result, len(rows))
+        except (TransQError, TransQWarning):
+            raise
+        except Exception as error:
+            complaint = next((column.complaint for column in inputs if column.complaint), None)
+            raise TransQError(complaint or f"{self.name} cannot be computed: {error}") from error
+
+    def _series(self, column: Column) -> pd.Series:
+        if column.levels is None:
+            return pd.Series(column.values)
+        if column.is_boolean and not self._is_arithmetic and not column.missing.any():
+            return pd.Series(column.values == 1)
+        if column.is_boolean:
+            return pd.Series(column.values)
+        codes = np.where(column.missing, -1, column.values).astype(np.int64)
+        values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object)))
+        if self.code.startswith(("C(", "factor(")) and self.powers.total() == 1 and self.code not in self.powers:
+            return values  # C(x) keeps the order of x's categories
+        return values.astype(object).infer_objects()
+
+
+def _unpickle(name: str, code: str, functions: bytes) -> Expression:
+    return Expression(name, code, cloudpickle.loads(functions))
+
+
+def _refuse_infinity(what: str, column: Column, rows: Rows) -> None:
+    infinite = np.isinf(column.values)
+    if infinite.any():
+        where = infinite.reshape(len(rows), -1).any(axis=1)
+        raise TransQError(
+            f"{what} is infinite in {count(int(where.sum()), 'row')} ({rows.describe(where)}). Correct the values or "
+            "set them to NaN; for log(0), consider log(x + 1)."
+        )
+
+
+def _read(name: str, result: Any, n: int) -> Value:
+    """What the code returned, as a column."""
+    data = result.data if isinstance(result, Categorical) else result
+    if not isinstance(data, pd.Series | pd.Categorical):
+        data = np.asarray(data)
+    if data.ndim not in (1, 2) or len(data) != n:
+        raise TransQError(f"{name} must give one value for each of the {n:,} rows, but its shape is {data.shape}.")
+    if data.ndim == 2 and not isinstance(result, Categorical):
+        return Value(Column(np.asarray(data, dtype=float)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TransQWarning)  # of labels in a column that has been warned of
+        column = read_column(name, pd.Series(data))
+    if not isinstance(result, Categorical):
+        return Value(column)
+    column = column.categorical()
+    if result.levels is not None:
+        levels = tuple(np.asarray(result.levels, dtype=object).tolist())
+        column = Column(column.codes_among(name, levels), levels)
+    return Value(replace(column, complaint=None), result.contrast)
+
+
+class _Compiler(ast.NodeTransformer):
+    """Turns columns into numbered names, `lag()` into their depth, and learnt transforms into numbered calls."""
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+        self.lag = 0
+        self.filled: int | None = None
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
+        variables, functions = self.expression.variables, self.expression.functions
+        if name == "Q":
+            variable = Variable(ast.literal_eval(node.args[0]), self.lag, self.filled)
+            if variable not in variables:
+                variables.append(variable)
+            return ast.Name(f"_column{variables.index(variable)}", ast.Load())
+        if name == "lag":
+            return self._lagged(node)
+        self.generic_visit(node)
+        if hasattr(functions[name], "__patsy_stateful_transform__") if name in functions else name in TRANSFORMS:
+            self.expression.transforms.append(name)
+            node.func = ast.Name("_transform", ast.Load())
+            node.args[:0] = [ast.Constant(len(self.expression.transforms) - 1), ast.Constant(name)]
+        return node
+
+    def _lagged(self, node: ast.Call) -> ast.AST:
+        given = dict(zip(("x", "k", "fill"), node.args, strict=False))
+        given |= {"k" if keyword.arg == "n" else str(keyword.arg): keyword.value for keyword in node.keywords}
+        k = given.get("k", ast.Constant(1))
+        steps = k.value if isinstance(k, ast.Constant) else None
+        if type(steps) is not int or steps < 1 or "x" not in given or not given.keys() <= {"x", "k", "fill"}:
+            raise TransQError(
+                f"In {self.expression.name}, write lag(x), lag(x, 2) or lag(x, fill=0). The lag must be a whole "
+                "number of at least 1, since a decision cannot use the future."
+            )
+        outer = self.lag, self.filled
+        self.lag += steps
+        if "fill" in given:
+            self.filled = self.lag
+        inner, depth = self.visit(given["x"]), self.lag
+        self.lag, self.filled = outer
+        if "fill" not in given:
+            return inner
+        return ast.Call(ast.Name("_fill", ast.Load()), [inner, ast.Constant(depth), self.visit(given["fill"])], [])

@@ -1,0 +1,112 @@
+"""Which actions are open to which rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..errors import TransQError, few, nearest, show
+from ..trajectories import Rows, read_column
+from ..trajectories.columns import label_key
+from ..trajectories.table import no_such_column
+from .expression import Expression
+from .parse import parse_expression
+from .scope import Scope
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """One stage's `feasible=`: conditions by action, a column of lists, or a function of rows and action."""
+
+    conditions: list[tuple[Any, Expression]] = field(default_factory=list)
+    column: str | None = None
+    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def parse(cls, given: Any, columns: Collection[Any], scope: Scope) -> Feasibility:
+        if given is None:
+            return cls()
+        if isinstance(given, str):
+            if given not in columns:
+                raise no_such_column(given, columns)
+            return cls(column=given)
+        if callable(given):
+            return cls(function=given)
+        if isinstance(given, Mapping) and all(isinstance(rule, str) for rule in given.values()):
+            return cls([(label, parse_expression(rule, columns, scope)) for label, rule in given.items()])
+        raise TransQError(
+            "feasible must be a dict from action to condition, such as {'surgery': 'age < 80'}; a column that lists "
+            f"each row's open actions; a function f(rows, action); or a list of these by stage. Got {show(given)}."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self.conditions, self.column, cloudpickle.dumps(self.function))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [expression for _, expression in self.conditions]
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns that exist only to say what is feasible."""
+        named = {e.variables[0].name for e in self.expressions if e.is_column}
+        return named | ({self.column} if self.column else set())
+
+    def check_labels(self, labels: Sequence[Any]) -> None:
+        keys = [label_key(label) for label in labels]
+        for label, _ in self.conditions:
+            if label_key(label) not in keys:
+                raise TransQError(f"feasible names the action {show(label)}, which nobody took. {nearest(label, labels)}")
+
+    def evaluate(self, rows: Rows, labels: Sequence[Any]) -> Floats:
+        """Rows by actions: 1 if open, 0 if not, NaN if a missing value leaves it unknown."""
+        out = np.ones((len(rows), len(labels)))
+        keys = [label_key(label) for label in labels]
+        for label, expression in self.conditions:
+            if label_key(label) in keys:
+                values = expression.evaluate(rows, []).column.numbers()
+                out[:, keys.index(label_key(label))] = _truth(f"The condition {expression.name!r}", values, len(rows))
+        if self.column is not None:
+            rows.table.raw(self.column)
+            for i, cell in enumerate(rows.frame()[self.column]):
+                out[i] = _listed(cell, keys)
+        if self.function is not None:
+            frame = rows.frame()
+            for a, label in enumerate(labels):
+                try:
+                    result = pd.Series(self.function(frame.copy(), label), index=frame.index)
+                except Exception as error:
+                    raise TransQError(f"feasible(rows, action) failed for action {show(label)}: {error!r}") from error
+                out[:, a] = _truth("The feasible function", read_column("feasible", result).numbers(), len(rows))
+        return out
+
+
+def _unpickle(conditions: Any, column: str | None, function: bytes) -> Feasibility:
+    return Feasibility(conditions, column, cloudpickle.loads(function))
+
+
+def _truth(what: str, values: Floats | None, n: int) -> Floats:
+    if values is None or values.shape != (n,) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise TransQError(f"{what} must give True or False for each row.")
+    return values
+
+
+def _listed(cell: Any, keys: list[Any]) -> list[float]:
+    """Which actions a cell lists, as a collection or as text such as "drug, surgery"."""
+    if isinstance(cell, str) and label_key(cell) not in keys:
+        cell = [part.strip(" '\"") for part in re.split(r"[,;|]", cell.strip("[]{}() "))]
+    elif not pd.api.types.is_list_like(cell) or (isinstance(cell, tuple) and label_key(cell) in keys):
+        if not isinstance(cell, tuple) and pd.isna(cell):
+            return [np.nan] * len(keys)
+        if isinstance(cell, bool | np.bool_):
+            raise TransQError(f"A feasible column lists actions ({few(keys)}). For True/False, use {{action: column}}.")
+        cell = [cell]
+    listed = {label_key(label) for label in cell}
+    return [float(key in listed) for key in keys]

@@ -1,0 +1,153 @@
+"""What the names in a formula may mean: columns, known functions, and the caller's functions."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import sys
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..errors import TransQError, nearest, user_frame
+from ..trajectories.table import no_such_column
+from .transforms import TRANSFORMS
+
+Scope = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """What `C()` returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+_MATHS = "abs ceil cos exp expm1 floor log log10 log1p log2 round sign sin sqrt tan tanh"
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
+KNOWN: dict[str, Any] = {
+    **{name: getattr(np, name) for name in _MATHS.split()},
+    **{name: getattr(patsy, name) for name in CONTRASTS},
+    **{"float": float, "int": int, "str": str, "bool": bool, "range": range, "list": list},
+    "C": Categorical,
+    "factor": Categorical,
+    "I": lambda x: x,
+    "np": np,
+    "pd": pd,
+}
+_RESERVED = {"C", "I", "Q", "lag"}
+
+
+def caller_scope() -> Scope:
+    """The names visible where the user called us, and in the functions that led there."""
+    frame, _ = user_frame()
+    names = [frame.f_locals, frame.f_globals]
+    while frame.f_back is not None and frame.f_back.f_globals is names[1]:
+        frame = frame.f_back
+        names.append(frame.f_locals)
+    return ChainMap(*names)
+
+
+def resolve(tree: ast.expr, columns: Collection[Any], aliases: Mapping[str, str], scope: Scope) -> tuple[str, Scope]:
+    """Code in which every column is `Q("name")` and every setting a literal, and the caller's functions in it."""
+    resolver = _Resolver(columns, aliases, scope)
+    return ast.unparse(resolver.visit(tree)), resolver.functions
+
+
+class _Resolver(ast.NodeTransformer):
+    def __init__(self, columns: Collection[Any], aliases: Mapping[str, str], scope: Scope) -> None:
+        self.columns, self.aliases, self.scope = columns, aliases, scope
+        self.functions: dict[str, Any] = {}
+        self.in_setting = False
+
+    def column(self, name: Any) -> ast.expr:
+        if name not in self.columns:
+            error = no_such_column(name, self.columns)
+            if name in self.scope and not callable(self.scope[name]):
+                raise TransQError(f"{error} A formula does not read your variable {name}: add it to the frame.")
+            raise error
+        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
+
+    def function(self, name: str) -> None:
+        """Check that a called name means something, and keep it if it is the caller's."""
+        own = None if name in _RESERVED else self.scope.get(name)
+        ours = (KNOWN.get(name), getattr(patsy, name, None), getattr(sys.modules.get("math"), name, None))
+        known = name in KNOWN or name in TRANSFORMS or name in _RESERVED
+        if (callable(own) or isinstance(own, ModuleType)) and not (known and any(own is o for o in ours)):
+            self.functions[name] = own
+        elif not known:
+            raise TransQError(f"There is no function {name}(). {nearest(name, [*KNOWN, *TRANSFORMS, 'lag'])}")
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = self.aliases.get(node.id, node.id)
+        if self.in_setting and name not in self.columns:
+            value = self.scope.get(name, KNOWN.get(name))
+            if callable(value):
+                self.function(name)
+                return node
+            if name in self.scope:
+                return _literal(name, value)
+        return self.column(name)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        root: ast.expr = node
+        while isinstance(root, ast.Attribute):
+            root = root.value
+        if not isinstance(root, ast.Name) or root.id in self.columns or root.id in self.aliases:
+            return self.generic_visit(node)
+        if root.id == "patsy" and (node.attr in TRANSFORMS or node.attr in KNOWN):
+            return ast.Name(node.attr, ast.Load())
+        if not isinstance(self.scope.get(root.id, KNOWN.get(root.id)), ModuleType):
+            raise no_such_column(ast.unparse(node), self.columns)
+        self.function(root.id)
+        module = self.functions.get(root.id, KNOWN.get(root.id))
+        try:
+            functools.reduce(getattr, ast.unparse(node).split(".")[1:], module)
+        except AttributeError:
+            raise TransQError(f"There is no function or column {ast.unparse(node)}.") from None
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        elif node.func.id == "Q":
+            if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+                raise TransQError('Q() takes one column name in quotes, as in Q("body weight").')
+            return self.column(node.args[0].value)
+        else:
+            self.function(node.func.id)
+        name = node.func.id if isinstance(node.func, ast.Name) else node.func.attr  # type: ignore[attr-defined]
+        data_arguments = len(node.args)
+        if name in ("C", "factor", "lag", "bs", "cr", "cc", "cut"):
+            data_arguments = 1
+        elif name in (*CONTRASTS, "astype", "isin", "map"):
+            data_arguments = 0
+        outer = self.in_setting
+        for i, argument in enumerate(node.args):
+            self.in_setting = outer or i >= data_arguments
+            node.args[i] = self.visit(argument)
+        self.in_setting = True
+        for keyword in node.keywords:
+            keyword.value = self.visit(keyword.value)
+        self.in_setting = outer
+        return node
+
+
+def _literal(name: str, value: Any) -> ast.expr:
+    """A setting such as `df=k` or `knots=my_knots`, written out."""
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+        try:
+            ast.literal_eval(text)
+            return ast.parse(text, mode="eval").body
+        except (ValueError, SyntaxError):
+            pass
+    raise TransQError(f"There is no column {name!r}, and your variable {name} is not a plain number, text or list.")

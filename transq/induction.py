@@ -1,0 +1,143 @@
+"""Backward induction with re-targeting: the package's only backward loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Bools, Floats, Ints
+from .methods import Lasso, Method, Sample, StageFit, Structure
+from .solvers import Design
+
+ENDED = -1  # no later row: the future value is 0
+UNKNOWN = -2  # the later row has not arrived
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Every task's rows at one stage, a row to a subject."""
+
+    design: Design
+    structure: Structure
+    task: Ints  # 0 is the target
+    reward: Floats  # NaN where missing
+    weights: Floats  # 0 for a row that cannot enter the regression
+    successor: Ints  # the subject's row at the next stage, ENDED or UNKNOWN
+    allowed: Bools  # rows by actions; all False where the Q-values cannot be computed
+    passive: Bools  # no decision was made, so the observed return is carried back
+    moments: Floats | None = None  # by task, of the rows that have a weight
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that the loop needs, as arrays."""
+
+    stages: Sequence[Stage]
+    n_tasks: int
+    gamma: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """The outcome of one stage."""
+
+    fit: StageFit
+    y: Floats  # the pseudo-responses; NaN where unknown
+    weights: Floats  # as they entered the regression
+    candidates: Bools  # the actions that the fit saw
+    q: Floats  # rows by actions; NaN where an action is not open
+
+    @property
+    def best_value(self) -> Floats:
+        best = self.q[:, 0]
+        for column in self.q.T[1:]:
+            best = np.fmax(best, column)
+        return best
+
+
+ValueRule = Callable[[int, Learnt], Floats]
+
+
+def induce(
+    study: Study,
+    methods: Sequence[Method],
+    *,
+    weights: Sequence[Floats] | None = None,
+    value: ValueRule | None = None,
+    exact: bool = True,
+    previous: Sequence[StageFit] | None = None,
+) -> tuple[list[Learnt], list[Floats]]:
+    """Fit the stages from last to first. Returns each stage's outcome and its rows' values.
+
+    Every row of every task gets the response `reward + gamma * value`, where the value of its next state
+    comes from the target's fitted Q-function.
+
+    Parameters
+    ----------
+    weights
+        Multiply the stages' own: this is how resamples and folds are expressed.
+    value
+        Gives each row's value from a stage's outcome, in place of the maximum over actions.
+    exact
+        Solve through cvxpy. The other solver passes the same optimality check.
+    previous
+        Earlier fits to start from.
+    """
+    own = None if all(method.retarget for method in methods) else _own_values(study, weights)
+    learnt: list[Learnt] = []
+    values: list[Floats] = []
+    later = np.zeros(0)
+    for t in reversed(range(len(study.stages))):
+        stage, method = study.stages[t], methods[t]
+        if own is not None and not method.retarget and values:
+            later = np.where(study.stages[t + 1].task == 0, later, own[t + 1])
+        y = stage.reward + study.gamma * future(stage, later) if study.gamma else stage.reward
+        known = np.isfinite(y)
+        w = stage.weights * known if weights is None else stage.weights * known * weights[t]
+        w = w if method.uses_sources else w * (stage.task == 0)
+        if w.any():
+            moments = stage.moments if weights is None and known[stage.weights > 0].all() else None
+            response, start = np.where(known, y, 0.0), previous[t] if previous else None
+            arrays = (stage.design, stage.structure, response, w, stage.task)
+            fit = method.fit(Sample(*arrays, study.n_tasks, study.seed, exact, moments, start))
+        else:
+            fit = StageFit.unfitted(stage.design.n_columns, "there are no rows to fit, and so no coefficients")
+        candidates = np.bincount(stage.design.action, w, stage.design.n_actions) > 0
+        q = np.where(stage.allowed & candidates, fit.q_values(stage.design), np.nan)
+        learnt.append(Learnt(fit, y, w, candidates, q))
+        later = np.where(stage.passive, y, value(t, learnt[-1]) if value else learnt[-1].best_value)
+        values.append(later)
+    return learnt[::-1], values[::-1]
+
+
+def future(stage: Stage, later: Floats) -> Floats:
+    """Each row's entry among the next stage's values: 0 after an ending, NaN while it is unknown."""
+    return np.append(later, [np.nan, 0.0])[stage.successor]
+
+
+def _own_values(study: Study, weights: Sequence[Floats] | None) -> list[Floats]:
+    """Each source row's value under its own task's Q-function, for the variant without re-targeting."""
+    own = [np.full(len(stage.task), np.nan) for stage in study.stages]
+    for k in range(1, study.n_tasks):
+        rows = [np.flatnonzero(stage.task == k) for stage in study.stages]
+        alone = Study(subset(study.stages, rows), 1, study.gamma, study.seed)
+        kept = None if weights is None else [w[r] for w, r in zip(weights, rows, strict=True)]
+        _, values = induce(alone, [Lasso()] * len(rows), weights=kept, exact=False)
+        for t, r in enumerate(rows):
+            own[t][r] = values[t]
+    return own
+
+
+def subset(stages: Sequence[Stage], rows: Sequence[Ints]) -> list[Stage]:
+    """The stages of some whole subjects, as one task. `rows` must be sorted."""
+    out = []
+    for t, (stage, r) in enumerate(zip(stages, rows, strict=True)):
+        successor = stage.successor[r]
+        if t + 1 < len(stages):
+            successor = np.where(successor >= 0, np.searchsorted(rows[t + 1], successor), successor)
+        fields = (stage.reward[r], stage.weights[r], successor, stage.allowed[r], stage.passive[r])
+        out.append(Stage(stage.design.take(r), stage.structure, np.zeros(len(r), np.int64), *fields))
+    return out

@@ -1,0 +1,144 @@
+"""What a method receives and returns: all that the backward loop knows about it."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..solvers import Design, Gram
+
+if TYPE_CHECKING:
+    from ..diagnostics.reweighting import Reweighting
+
+
+@dataclass(frozen=True)
+class Block:
+    """Adjacent design columns that code one term."""
+
+    term: str
+    start: int
+    stop: int
+    degree: int  # how many variables it multiplies
+    margins: tuple[int, ...]  # the blocks of its lower-order terms
+    directions: Floats | None  # one for each level, the reference too; None when the columns serve
+    uses_action: bool
+    action_only: bool
+
+
+@dataclass(frozen=True)
+class Structure:
+    """How the design's columns relate to each other."""
+
+    names: tuple[str, ...]
+    blocks: tuple[Block, ...]
+    constant: int | None  # the block whose columns sum to 1
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One stage's regression, a row to a subject. Task 0 is the target; a row of weight 0 takes no part."""
+
+    design: Design
+    structure: Structure
+    y: Floats
+    weights: Floats
+    task: Ints
+    n_tasks: int
+    seed: int = 0
+    exact: bool = True  # solve through cvxpy
+    moments: Floats | None = None  # by task, where the caller keeps them up to date
+    previous: StageFit | None = None  # an earlier fit to start from
+
+    @property
+    def target_share(self) -> Floats:
+        """The task weights that select the target."""
+        return (np.arange(self.n_tasks) == 0).astype(float)
+
+    @property
+    def counts(self) -> Ints:
+        """The rows in use, by task."""
+        return np.bincount(self.task[self.weights > 0], minlength=self.n_tasks)
+
+    def gram(self, shares: Floats) -> Gram:
+        """The Gram matrix with each task's rows weighted by its share."""
+        weights = self.weights * shares[self.task]
+        if self.moments is None:
+            return self.design.gram(weights)
+        return Gram(self.design, weights, np.tensordot(shares, self.moments, 1))
+
+
+@dataclass
+class Details:
+    """What a method reports about one stage. It holds no subject's data."""
+
+    penalties: dict[str, float] = field(default_factory=dict)  # by step: pooled, correction, target
+    relax: dict[str, float] = field(default_factory=dict)
+    violation: float | None = None  # of the optimality conditions, the largest over the steps
+    curves: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # tuning curves by step
+    used: list[bool] = field(default_factory=list)  # by source
+    source_errors: list[float] = field(default_factory=list)  # each source's own fit, tried on the target
+    held_out: dict[str, float] = field(default_factory=dict)  # target_only, transfer, gain_se
+    transfer_share: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class StageFit:
+    """One stage's fitted Q-function: linear in the design, or else a function of it."""
+
+    pooled: Floats | None = None
+    correction: Floats | None = None  # NaN marks a coefficient that could not be estimated
+    details: Details = field(default_factory=Details)
+    tuned: Method | None = None  # repeats this fit on other data without tuning; None if there is none to skip
+    function: Callable[[Floats], Floats] | None = None
+    solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
+
+    @classmethod
+    def unfitted(cls, p: int, reason: str) -> StageFit:
+        return cls(np.full(p, np.nan), np.full(p, np.nan), Details(warnings=[reason]))
+
+    @property
+    def coef(self) -> Floats | None:
+        return None if self.pooled is None or self.correction is None else self.pooled + self.correction
+
+    @property
+    def is_fitted(self) -> bool:
+        coef = self.coef
+        return coef is None or not np.isnan(coef).all()
+
+    def q_values(self, design: Design) -> Floats:
+        """Rows by actions."""
+        if self.function is not None:
+            return np.column_stack([self.function(design.under(a).dense()) for a in range(design.n_actions)])
+        assert self.coef is not None
+        if not self.is_fitted:
+            return np.full((design.n_rows, design.n_actions), np.nan)
+        return design.q_values(np.where(np.isnan(self.coef), 0.0, self.coef))
+
+
+class Method(ABC):
+    """One stage's regression. A new method subclasses this and writes `fit`."""
+
+    uses_sources: bool = True
+    retarget: bool = True  # give source rows the target's future value
+    shift: Reweighting | None = None
+
+    @abstractmethod
+    def fit(self, sample: Sample) -> StageFit:
+        """Regress `sample.y` on the design. At least one row that the method uses has a positive weight."""
+
+    def check_terms(self, terms: Collection[str]) -> None:  # noqa: B027
+        """Raise if the method names a term that no stage has."""
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        given: list[tuple[str, Any]] = [
+            (f.name, getattr(self, f.name)) for f in fields if f.repr and getattr(self, f.name) != f.default
+        ]
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"

@@ -1,0 +1,128 @@
+"""The columns that the penalty acts on.
+
+Each term is residualised on its margins and scaled to unit variance, and a factor with three or more levels
+gets a column for every level. The lasso then ignores units, origins and reference levels.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Bools, Ints
+from ..solvers import Design, Gram
+from .base import Structure
+
+CONSTANT = -1  # stands for the constant among block numbers
+
+
+@dataclass
+class Basis:
+    """Working columns `Z = X @ matrix`, so that coefficients on Z map back as `matrix @ coef`."""
+
+    matrix: sparse.csc_array
+    block: Ints  # each working column's block
+    alive: Bools  # False where the column is all zero, given its margins
+    _last: tuple[sparse.csc_array, sparse.csc_array] | None = None
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether working column 0 is the constant."""
+        return bool(self.block[0] == CONSTANT)
+
+    def design(self, design: Design) -> Design:
+        if self._last is None or self._last[0] is not design.maps:
+            self._last = (design.maps, design.transformed(self.matrix).maps)
+        return Design(design.states, design.action, self._last[1])
+
+    def gram(self, gram: Gram) -> Gram:
+        return gram.on(self.design(gram.design))
+
+    def columns_of(self, blocks: Iterable[int]) -> Bools:
+        return np.isin(self.block, list(blocks))
+
+
+def raw_basis(structure: Structure) -> Basis:
+    """The design's own columns."""
+    p = len(structure.names)
+    block = np.repeat(np.arange(len(structure.blocks)), [b.stop - b.start for b in structure.blocks])
+    if structure.constant is not None and structure.blocks[structure.constant].degree == 0:
+        block[0] = CONSTANT
+    return Basis(sparse.eye_array(p, format="csc"), block, np.ones(p, bool))
+
+
+def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) -> Basis:
+    """Residualise and scale on the rows of `gram`. Without `symmetric` no column is redundant."""
+    matrix, block = _directions(structure, symmetric)
+    size = len(block)
+    members: dict[int, list[int]] = defaultdict(list)
+    for column, number in enumerate(block.tolist()):
+        members[number].append(column)
+    degree = np.array([0 if b == CONSTANT else structure.blocks[b].degree for b in block.tolist()])
+    alive, scale = np.ones(size, bool), np.ones(size)
+
+    current = gram.on(gram.design.transformed(matrix))
+    original = current.diagonal
+    for level in np.unique(degree[degree > 0]):
+        at_level = degree == level
+        shapes = defaultdict(list)
+        for number in np.unique(block[at_level]).tolist():
+            margins = [c for m in (CONSTANT, *structure.blocks[number].margins) for c in members.get(m, ())]
+            if margins:
+                shapes[len(margins), len(members[number])].append((margins, members[number]))
+        if shapes:
+            matrix = sparse.csc_array(matrix - matrix @ _projections(current, shapes.values()))
+            current = gram.on(gram.design.transformed(matrix))
+        noise = np.maximum(1e-12 * current.magnitudes**2, 1e-24 * original)
+        alive[at_level] = (current.diagonal > noise)[at_level]
+        scale[at_level & alive] = np.sqrt(current.diagonal[at_level & alive])
+        factor = np.where(at_level, alive / scale, 1.0)
+        matrix.data *= np.repeat(factor, np.diff(matrix.indptr))
+        current = gram.on(gram.design.transformed(matrix))
+    return Basis(matrix, block, alive, (gram.design.maps, current.design.maps))
+
+
+def _projections(gram: Gram, groups: Iterable[list[tuple[list[int], list[int]]]]) -> sparse.csc_array:
+    """Each column's regression coefficients on its margins. Blocks of one shape are solved together."""
+    rows, columns, values = [], [], []
+    for group in groups:
+        margins, own = (np.array(side) for side in zip(*group, strict=True))
+        inverse = np.linalg.pinv(gram.blocks(margins, margins), 1e-11, hermitian=True)
+        values.append((inverse @ gram.blocks(margins, own)).ravel())
+        first, second = np.broadcast_arrays(margins[:, :, None], own[:, None, :])
+        rows.append(first.ravel())
+        columns.append(second.ravel())
+    size = gram.design.n_columns
+    where = (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csc_array((np.concatenate(values), where), shape=(size, size))
+
+
+def _directions(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array, Ints]:
+    """The working columns before residualising, with the constant first, and each one's block."""
+    indices: list[int] = []
+    data: list[float] = []
+    indptr, block = [0], []
+
+    def add(number: int, rows: Iterable[int], values: Iterable[float]) -> None:
+        indices.extend(rows)
+        data.extend(values)
+        indptr.append(len(data))
+        block.append(number)
+
+    if structure.constant is not None:
+        ones = structure.blocks[structure.constant]
+        add(CONSTANT, range(ones.start, ones.stop), [1.0] * (ones.stop - ones.start))
+    for number, b in enumerate(structure.blocks):
+        if symmetric and b.directions is not None:
+            for direction in b.directions.T:
+                add(number, (b.start + np.flatnonzero(direction)).tolist(), direction[direction != 0].tolist())
+        else:
+            redundant = number == structure.constant and (not symmetric or b.stop - b.start < 3)
+            for column in range(b.start + redundant, b.stop):
+                add(number, [column], [1.0])
+    shape = (len(structure.names), len(block))
+    return sparse.csc_array((np.array(data), indices, indptr), shape=shape), np.array(block)

@@ -1,0 +1,126 @@
+"""The tuned lasso on the target alone, and the settings it shares with the transfer estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import TransQError, check_integer, check_number, nearest, show
+from ..solvers import Gram, Problem
+from .base import Method, Sample, StageFit
+from .basis import CONSTANT, Basis, raw_basis, standard_basis
+from .shrinkage import action_ridge
+from .tuned import TunedLasso
+from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
+
+
+@dataclass(repr=False, kw_only=True)
+class Penalised(Method):
+    """The settings and steps common to `Lasso` and `TransLasso`."""
+
+    lambda_target: float | None = None
+    unpenalized: Sequence[str] = ()
+    relax: bool | float = True
+    adaptive: bool = True
+    standardize: bool = True
+    free_intercept: bool = True
+    free_action: bool = True
+    n_folds: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.lambda_target is not None:
+            check_number("lambda_target", self.lambda_target)
+        if not isinstance(self.relax, bool):
+            check_number("relax", self.relax, 0, 1)
+        if self.n_folds is not None:
+            check_integer("n_folds", self.n_folds, 2)
+        terms = [self.unpenalized] if isinstance(self.unpenalized, str) else self.unpenalized
+        if not isinstance(terms, Collection) or not all(isinstance(term, str) for term in terms):
+            raise TransQError(f"unpenalized must be a list of term names, not {show(self.unpenalized)}.")
+        self.unpenalized = tuple(terms)
+
+    def check_terms(self, terms: Collection[str]) -> None:
+        known = {_term_key(term) for term in terms}
+        for term in self.unpenalized:
+            if _term_key(term) not in known:
+                raise TransQError(f"unpenalized names {term!r}, which no formula has. {nearest(term, terms)}")
+
+    def _basis(self, sample: Sample, gram: Gram) -> Basis:
+        return standard_basis(sample.structure, gram) if self.standardize else raw_basis(sample.structure)
+
+    def _centred(self, sample: Sample, gram: Gram) -> Sample:
+        """The sample without its mean response where a free intercept absorbs it, which saves digits."""
+        blocks, constant = sample.structure.blocks, sample.structure.constant
+        if self.free_intercept and constant is not None and (self.standardize or not blocks[constant].degree):
+            return replace(sample, y=sample.y - gram.mean(sample.y))
+        return sample
+
+    def _factors(self, sample: Sample, basis: Basis) -> Floats:
+        """Penalty factors: 0 for the intercept, the user's unpenalised terms and their margins."""
+        chosen = {_term_key(term) for term in self.unpenalized}
+        free = {CONSTANT} if self.free_intercept else set()
+        for number, block in enumerate(sample.structure.blocks if chosen else ()):
+            if chosen & {_term_key(t) for t in (block.term, *sample.structure.names[block.start : block.stop])}:
+                free |= {number, *block.margins}
+        return np.where(basis.alive, 1.0 - basis.columns_of(free), np.inf)
+
+    def _first_step(self, sample: Sample, basis: Basis, gram: Gram) -> Problem:
+        """A step that starts from nothing, in which the action's main effect escapes the L1 penalty."""
+        factors = self._factors(sample, basis)
+        problem = Problem(gram, sample.y, factors, np.zeros(len(factors)))
+        main = basis.columns_of(i for i, block in enumerate(sample.structure.blocks) if block.action_only)
+        main &= basis.alive & (factors > 0)
+        if not self.free_action or not main.any():
+            return problem
+        problem = replace(problem, factors=np.where(main, 0.0, factors))
+        return problem if main.sum() == 1 else replace(problem, ridge=action_ridge(problem, main))
+
+    def _tune_alone(self, sample: Sample, folds: Folds, penalty: float | None) -> tuple[Basis, Tuned]:
+        basis = self._basis(sample, folds.whole)
+        folds = folds.in_basis(basis)
+        problem = self._first_step(self._centred(sample, folds.whole), basis, folds.whole)
+        return basis, tune(problem, folds, Choices(penalty, self.relax, self.adaptive))
+
+
+@dataclass(repr=False, kw_only=True)
+class Lasso(Penalised):
+    """Q-learning on the target alone, by a tuned lasso. The default when there are no sources.
+
+    At each stage it minimises `RSS / (2 n) + lambda * sum(w_j |b_j|)` over standardised columns, with the
+    same care as `TransLasso`.
+
+    Parameters
+    ----------
+    lambda_target : float, optional
+        The penalty, in the reward's units. By default it is tuned on held-out subjects.
+    unpenalized, relax, adaptive, standardize, free_intercept, free_action, n_folds
+        As for `TransLasso`.
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> tq.Lasso(unpenalized=["age"], relax=False)
+    Lasso(unpenalized=('age',), relax=False)
+    """
+
+    uses_sources = False
+
+    def fit(self, sample: Sample) -> StageFit:
+        folds = Folds.split(sample, sample.target_share, *assign_folds(sample, self.n_folds))
+        basis, tuned = self._tune_alone(sample, folds, self.lambda_target)
+        method = TunedLasso(sample.structure.names, 0.0, alone=(basis, tuned.step), uses_sources=False)
+        fit = method.fit(sample, folds.whole)
+        if tuned.curve and tuned.held_out is not None:
+            fit.details.curves["target"] = tuned.curve
+            fit.details.held_out["target_only"] = folds.whole.mean(tuned.held_out**2)
+        if folds.whole.n < FEWEST_TO_VALIDATE and self.lambda_target is None:
+            fit.details.warnings.append("the target is too small to cross-validate, so theory sets its penalty")
+        return fit
+
+
+def _term_key(term: str) -> frozenset[str]:
+    """A term's name without regard to spaces or the order of its factors."""
+    return frozenset(term.replace(" ", "").split(":"))

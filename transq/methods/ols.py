@@ -1,0 +1,88 @@
+"""Classical Q-learning: least squares on the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Bools, Floats
+from ..errors import few
+from ..solvers import Problem
+from .base import Details, Method, Sample, StageFit
+from .basis import Basis, standard_basis
+
+_ALIASED = 1e-10  # of a column's length, left after projecting on the columns before it
+
+
+@dataclass(repr=False)
+class OLS(Method):
+    """Classical Q-learning: minimise the target's residual sum of squares at each stage.
+
+    As in R, a term that is collinear with the terms before it is named in a warning and gets a NaN.
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> tq.OLS()
+    OLS()
+    """
+
+    uses_sources = False
+
+    def fit(self, sample: Sample) -> StageFit:
+        rows = np.flatnonzero((sample.task == 0) & (sample.weights > 0))
+        system = np.column_stack([sample.design.take(rows).dense(), sample.y[rows]])
+        triangle = np.linalg.qr(system * np.sqrt(sample.weights[rows])[:, None], mode="r")
+        kept = independent_columns(triangle[:, :-1])
+        coef = np.full(len(kept), np.nan)
+        if kept.any():
+            q, r = np.linalg.qr(triangle[:, :-1][:, kept])
+            coef[kept] = linalg.solve_triangular(r, q.T @ triangle[:, -1])
+        fit = StageFit(0 * coef + 0.0, coef)
+        if kept.all():
+            gram = sample.gram(sample.target_share)
+            fit.tuned = _RepeatedOLS(standard_basis(sample.structure, gram, symmetric=False))
+        else:
+            aliased = [name for name, keep in zip(sample.structure.names, kept, strict=True) if not keep]
+            reason = "collinear with earlier terms" if len(rows) >= len(kept) else "too few subjects"
+            fit.details = Details(warnings=[f"aliased terms have no coefficient ({reason}): {few(aliased, 12)}"])
+        return fit
+
+
+@dataclass(repr=False, eq=False)
+class _RepeatedOLS(Method):
+    """Least squares from the Gram matrix of well-conditioned columns, which is quicker to repeat."""
+
+    basis: Basis
+    uses_sources = False
+
+    def fit(self, sample: Sample) -> StageFit:
+        if self.basis.matrix.shape[0] == sample.design.n_columns:
+            gram = self.basis.gram(sample.gram(sample.target_share))
+            coef = Problem.plain(gram, sample.y, 0.0).path(np.zeros(1)).refit[0]
+            if coef.all() and (gram.diagonal > 1e-9).all():
+                return StageFit(np.zeros(len(coef)), self.basis.matrix @ coef, tuned=self)
+        return OLS().fit(sample)
+
+    def __repr__(self) -> str:
+        return "OLS()"
+
+
+def independent_columns(matrix: Floats, tolerance: float = _ALIASED, most: int | None = None) -> Bools:
+    """Which columns are independent of those before them, up to `most` in all."""
+    n, p = matrix.shape
+    spanned = np.empty((min(n, p, p if most is None else most), n))
+    kept, rank = np.zeros(p, bool), 0
+    for j in range(p):
+        if rank == len(spanned):
+            break
+        rest = matrix[:, j]
+        for _ in range(2):  # a second projection restores the orthogonality that rounding takes
+            rest = rest - (spanned[:rank] @ rest) @ spanned[:rank]
+        length = np.linalg.norm(rest)
+        if length > tolerance * np.linalg.norm(matrix[:, j]):
+            spanned[rank], kept[j] = rest / length, True
+            rank += 1
+    return kept

@@ -1,0 +1,99 @@
+"""Choosing which sources to pool, by the target's held-out loss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..solvers import Gram, Problem
+from .base import Sample
+from .basis import Basis
+from .shrinkage import group_means
+from .tuning import Folds, K, quick_fit
+
+_GROWTH = 1.6  # of the number of sources, from one nested set to the next
+
+
+@dataclass
+class Screen:
+    """Grows nested sets of sources outward from the target, and scores them with quick two-step fits."""
+
+    sample: Sample
+    basis: Basis
+    factors: Floats
+    pool_target: bool
+
+    def __post_init__(self) -> None:
+        self.design = self.basis.design(self.sample.design)
+        self.sources = 1 + np.flatnonzero(self.sample.counts[1:])
+        self.target = np.flatnonzero((self.sample.task == 0) & (self.sample.weights > 0))
+        self.correction_factors = np.where(self.basis.alive, 1.0, np.inf)
+        self.correction_factors[0] *= not self.basis.has_constant
+        self._grams: dict[tuple[int, ...], Gram] = {}
+        own = np.column_stack([self._quick(self._gram((k,)), self.sample.y) for k in self.sources.tolist()])
+        # Each source's own fit, tried on the target.
+        self.errors = self.sample.y[self.target, None] - self.design.take(self.target).dot(own)
+
+    def source_errors(self, weights: Floats) -> Floats:
+        """Each source's mean squared error on these target rows, a difference in level aside."""
+        w = weights[self.target]
+        return np.average((self.errors - np.average(self.errors, 0, w)) ** 2, 0, w)
+
+    def choose(self, target: Folds) -> Floats:
+        """Task shares of 1 for the largest set whose loss is within a standard error of the best."""
+        held_out = np.zeros((len(self.sample.y), len(self._sizes())))
+        for part, training in zip(target.parts, target.training, strict=True):
+            rows = np.flatnonzero(part.weights)
+            if rows.size:
+                coefs = np.column_stack([coef for _, coef in self._grow(training)])
+                held_out[rows] = self.sample.y[rows, None] - self.design.take(rows).dot(coefs)
+        errors, w = held_out[self.target], self.sample.weights[self.target]
+        losses = np.average(errors**2, 0, w)
+        best = int(np.argmin(losses))
+        distance = np.average((errors - errors[:, [best]]) ** 2, 0, w)
+        margin = K["scr"] * 2 * np.sqrt(losses[best] * distance / len(w)) + 1e-9 * losses[best]
+        chosen = np.flatnonzero(losses <= losses[best] + margin).max()
+        shares = np.zeros(self.sample.n_tasks)
+        shares[list([members for members, _ in self._grow(target.whole)][chosen])] = 1
+        return shares
+
+    def _sizes(self) -> list[int]:
+        sizes = [1]
+        while sizes[-1] < len(self.sources):
+            sizes.append(min(max(int(sizes[-1] * _GROWTH), sizes[-1] + 1), len(self.sources)))
+        return sizes
+
+    def _grow(self, target: Gram) -> Iterator[tuple[tuple[int, ...], Floats]]:
+        """Each nested set with its fit. A source is near when it predicts the target and is predicted by it."""
+        sample = self.sample
+        weights = np.where(sample.task == 0, target.weights, sample.weights)
+        outward = self.source_errors(weights)
+        coef = self._quick(target, sample.y)
+        members: tuple[int, ...] = ()
+        for size in self._sizes():
+            residual = sample.y - self.design.dot(coef)
+            levels = group_means(residual, weights, sample.task, sample.n_tasks)[sample.task]
+            inward = group_means((residual - levels) ** 2, weights, sample.task, sample.n_tasks)
+            counts = sample.counts[self.sources]
+            distance = outward + inward[self.sources] * counts / np.maximum(counts - 1, 0.5)
+            distance[np.isin(self.sources, members)] = -1
+            members = tuple(sorted(self.sources[np.argsort(distance, kind="stable")[:size]].tolist()))
+            gram = self._gram(members)
+            coef = self._quick(gram + target if self.pool_target else gram, sample.y - levels)
+            coef = coef + self._quick(target, sample.y - self.design.dot(coef), self.correction_factors)
+            yield members, coef
+
+    def _gram(self, members: tuple[int, ...]) -> Gram:
+        if members not in self._grams:
+            if sum(g.moments.nbytes + g.weights.nbytes for g in self._grams.values()) > 2e8:
+                self._grams.clear()
+            shares = np.isin(np.arange(self.sample.n_tasks), members).astype(float)
+            self._grams[members] = self.basis.gram(self.sample.gram(shares))
+        return self._grams[members]
+
+    def _quick(self, gram: Gram, y: Floats, factors: Floats | None = None) -> Floats:
+        factors = self.factors if factors is None else factors
+        return quick_fit(Problem(gram, y, factors, np.zeros(len(factors))))

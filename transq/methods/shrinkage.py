@@ -1,0 +1,100 @@
+"""Random-effect shrinkage for the two sets of levels that the L1 penalty leaves alone: tasks and actions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..solvers import Problem
+from .tuning import K, quick_fit
+
+_ROUNDS = 4
+
+
+def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
+    """Weighted means, 0 for an empty group."""
+    totals = np.bincount(group, weights, n_groups)
+    return np.divide(np.bincount(group, weights * values, n_groups), totals, out=0 * totals, where=totals > 0)
+
+
+def _between_variance(means: Floats, variances: Floats, caution: float) -> float:
+    """DerSimonian and Laird's estimate, less `caution` standard deviations of its statistic under none."""
+    df = len(means) - 1
+    if df < 1:
+        return 0.0
+    precision = 1 / variances
+    statistic = precision @ (means - np.average(means, weights=precision)) ** 2
+    excess = statistic - df - caution * np.sqrt(2 * df)
+    return float(max(excess, 0) / (precision.sum() - precision @ precision / precision.sum()))
+
+
+def _mean_variances(residual: Floats, weights: Floats, group: Ints, n_groups: int, df: int) -> Floats:
+    """The sampling variance of each group's mean; infinite for an empty group."""
+    n = np.count_nonzero(weights)
+    noise = np.average(residual**2, weights=weights) * n / max(n - df, 1)
+    totals = np.bincount(group, weights, n_groups)
+    squares = np.bincount(group, weights**2, n_groups)
+    return np.divide(noise * squares, totals**2, out=np.full(n_groups, np.inf), where=totals > 0)
+
+
+@dataclass(frozen=True)
+class TaskLevels:
+    """How far each task's mean reward lies from the common model."""
+
+    offsets: Floats  # taken from each task's response before pooling
+    target_share: float  # how much of the target's mean residual the correction keeps
+    noise: float  # the residual standard deviation
+
+
+def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
+    """Estimate the offsets, shrunk to nothing unless the tasks' levels plainly differ."""
+    weights, design = problem.gram.weights, problem.gram.design
+    offsets, share = np.zeros(n_tasks), np.zeros(n_tasks)
+    for _ in range(_ROUNDS):
+        coef = quick_fit(Problem(problem.gram, problem.y - offsets[task], problem.factors, problem.ridge))
+        residual = problem.y - design.dot(coef)
+        means = group_means(residual, weights, task, n_tasks)
+        present = np.bincount(task, weights, n_tasks) > 0
+        df = int(np.count_nonzero(coef) + present.sum() - 1)
+        variances = _mean_variances(residual - means[task], weights, task, n_tasks, df)
+        variances = np.maximum(variances, 1e-24 * problem.square + 1e-150)
+        between = np.full(n_tasks, _between_variance(means[present], variances[present], K["lev"]))
+        precision = 1 / (variances + between)
+        centre = np.average(means, weights=precision)
+        if present[0] and present[1:].any():  # the target may stand apart from sources that agree
+            pair = np.array([means[0], np.average(means[1:], weights=precision[1:])])
+            spread = np.array([variances[0], 1 / precision[1:].sum()])
+            between[0] = max(between[0], _between_variance(pair, spread, K["lev"]))
+            centre = np.average(means, weights=1 / (variances + between))
+        share = between / (between + variances)
+        previous, offsets = offsets, share * (means - centre)
+        if (np.abs(offsets - previous) <= 0.25 * np.sqrt(variances)).all():
+            break
+    n = problem.gram.n
+    noise = np.sqrt(problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - np.count_nonzero(coef), 1))
+    return TaskLevels(offsets, float(share[0]), float(noise))
+
+
+def action_ridge(problem: Problem, columns: Bools) -> Floats:
+    """The ridge that treats the main effects of three or more actions as random effects.
+
+    Left free, a rarely taken action wins the maximum by luck; under the L1 penalty, actions tie exactly.
+    """
+    gram, design = problem.gram, problem.gram.design
+    coef = quick_fit(problem)
+    residual = problem.y - design.dot(coef)
+    effects = group_means(design.dot(coef * columns), gram.weights, design.action, design.n_actions)
+    variances = _mean_variances(residual, gram.weights, design.action, design.n_actions, np.count_nonzero(coef))
+    seen = np.isfinite(variances)
+    noise = gram.mean(residual**2)
+    if noise <= 1e-20 * problem.square:
+        return np.zeros(len(columns))
+    # The floor keeps half of a typical action's estimated effect, however alike the actions look.
+    between = max(_between_variance(effects[seen], variances[seen], 0.0), noise * seen.sum() / gram.n)
+    ridge = np.zeros(len(columns))
+    for j in np.flatnonzero(columns):
+        by_action = design.take([0]).q_values(1.0 * (np.arange(len(columns)) == j))[0, seen]
+        ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.n)
+    return ridge

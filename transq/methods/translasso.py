@@ -1,0 +1,222 @@
+"""The default transfer estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import TransQError, check_number, show
+from ..solvers import Gram, Problem
+from .base import Details, Sample, StageFit
+from .basis import Basis
+from .lasso import Penalised
+from .paper import PaperTransLasso
+from .screening import Screen
+from .shrinkage import TaskLevels, task_levels
+from .tuned import Transfer, TunedLasso
+from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, K, Tuned, assign_folds, tune
+
+if TYPE_CHECKING:
+    from ..diagnostics.reweighting import Reweighting
+
+
+@dataclass(repr=False, kw_only=True)
+class TransLasso(Penalised):
+    """Transfer Q-learning by two lasso steps, tuned and guarded. The default when there are sources.
+
+    At each stage, over standardised columns Z,
+
+        b     minimises  RSS_pooled(y - Z b) / (2 N)            + lambda_source * sum(w_j |b_j|)
+        delta minimises  RSS_target(y - Z b - Z delta) / (2 n0) + lambda_target * sum(v_j |delta_j|)
+
+    and the estimate is `b + delta`. The guard picks the sources to pool, and moves the estimate toward
+    the target-only fit when held-out target subjects call for it.
+
+    Parameters
+    ----------
+    lambda_source, lambda_target : float, optional
+        The penalties, in the reward's units. By default they are tuned on held-out subjects.
+    unpenalized : list of str
+        Terms that neither step penalises. Their margins are left free too.
+    relax : bool or float
+        Move each solution toward least squares on its support: by a tuned share, not at all, or by this
+        share between 0 and 1.
+    adaptive : bool
+        Also try the adaptive lasso's weights. A step whose penalty is fixed never does.
+    standardize : bool
+        Residualise each term on its margins and scale it, so that units and codings do not matter.
+    free_intercept : bool
+        Leave the intercept unpenalised, and let the tasks' mean rewards differ.
+    free_action : bool
+        Keep the action's main effect out of the pooled step's L1 penalty.
+    n_folds : int, optional
+        By default 10, or 5 from 500 target subjects up.
+    pool_target : bool
+        Include the target's rows in the pooled step.
+    guard : bool
+        Screen the sources, and compare with the target-only fit.
+    retarget : bool
+        False gives each source its own future values: the naive variant, for comparison.
+    shift : ImportanceWeights or MMDWeights, optional
+        Reweight source rows whose transitions differ from the target's.
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> tq.TransLasso(guard=False)
+    TransLasso(guard=False)
+    >>> tq.TransLasso.paper(c1=0.5)
+    TransLasso.paper(c1=0.5)
+    """
+
+    lambda_source: float | None = None
+    pool_target: bool = True
+    guard: bool = True
+    retarget: bool = True
+    shift: Reweighting | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lambda_source is not None:
+            check_number("lambda_source", self.lambda_source)
+        if self.shift is not None and not hasattr(self.shift, "row_weights"):
+            raise TransQError(f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(self.shift)}.")
+
+    @staticmethod
+    def paper(
+        c1: float = 1.0,
+        *,
+        h: float = 0.0,
+        s: float = 1.0,
+        lambda_source: float | None = None,
+        lambda_target: float | None = None,
+    ) -> PaperTransLasso:
+        """Algorithm 3 of Chen, Li and Jordan, to the letter.
+
+        The columns are raw and all penalised, the pooled step sees the sources alone, and coefficients
+        smaller than their penalty are set to zero. The result depends on units and codings.
+
+        Parameters
+        ----------
+        c1, h, s : float
+            Set the theorem's penalties: `c1 sqrt(log p / n0)` for the target and
+            `c1 sqrt(log p / N) + c1 sqrt(h / s) (log p / n0)^(1/4)` for the sources. `h` bounds the L1
+            distance between the tasks' coefficients, and `s` is the number of non-zero ones.
+        lambda_source, lambda_target : float, optional
+            Given penalties, in place of the theorem's.
+        """
+        return PaperTransLasso(c1, h, s, lambda_source, lambda_target)
+
+    def fit(self, sample: Sample) -> StageFit:
+        counts, names = sample.counts, sample.structure.names
+        deal = assign_folds(sample, self.n_folds)
+        target = Folds.split(sample, sample.target_share, *deal)
+        report = Details(used=[False] * (sample.n_tasks - 1))
+        if not counts[1:].any():
+            basis, alone = self._tune_alone(sample, target, self.lambda_target)
+            report.curves = {"target": alone.curve} if alone.curve else {}
+            return _reported(TunedLasso(names, 0.0, alone=(basis, alone.step)).fit(sample, target.whole), report)
+
+        shares = 1 - sample.target_share
+        sources = Folds.split(sample, shares, *deal)
+        everyone = sources.whole + target.whole
+        basis, centred = self._basis(sample, everyone), self._centred(sample, everyone)
+        can_validate = counts[0] >= FEWEST_TO_VALIDATE
+        if self.guard and can_validate:
+            chosen = self._screen(centred, basis, target, report)
+            if not np.array_equal(chosen[1:] > 0, counts[1:] > 0):
+                shares, sources = chosen, Folds.split(sample, chosen, *deal)
+        elif counts[0] and (self.guard or self.lambda_target is None):
+            report.warnings.append(
+                "the target is too small to cross-validate, so theory sets its penalty and no source is checked"
+            )
+        shares[0] = self.pool_target
+        pool = sources + target if self.pool_target else sources
+        transfer, errors = self._tune_transfer(centred, basis, shares, pool, target, report)
+
+        method = TunedLasso(names, 1.0, transfer)
+        if self.guard and errors is not None:
+            own_basis, alone = self._tune_alone(sample, target, None)
+            assert alone.held_out is not None and alone.curve is not None
+            share = _transfer_share(target.whole, errors, alone.held_out, report)
+            report.curves["target"] = alone.curve
+            method = TunedLasso(
+                names, share, transfer if share > 0 else None, (own_basis, alone.step) if share < 1 else None
+            )
+        report.transfer_share = method.share
+        report.used = ((shares * counts * method.share)[1:] > 0).tolist()
+        return _reported(method.fit(sample, target.whole, pool.whole), report)
+
+    def _screen(self, sample: Sample, basis: Basis, target: Folds, report: Details) -> Floats:
+        """The task shares of the sources worth pooling."""
+        screen = Screen(sample, basis, self._factors(sample, basis), self.pool_target)
+        errors = np.full(sample.n_tasks, np.nan)
+        errors[screen.sources] = screen.source_errors(sample.weights)
+        report.source_errors = errors[1:].tolist()
+        return screen.choose(target.in_basis(basis)) if len(screen.sources) > 1 else np.isfinite(errors) * 1.0
+
+    def _tune_transfer(
+        self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
+    ) -> tuple[Transfer, Floats | None]:
+        """Tune both steps. Also returns the target's held-out errors, if it is large enough to have them."""
+        pool, target = pool.in_basis(basis), target.in_basis(basis)
+        everyone = pool.whole if self.pool_target else pool.whole + target.whole
+        problem = self._first_step(sample, basis, everyone)
+        levels = task_levels(problem, sample.task, sample.n_tasks)
+        has_levels = self.free_intercept and basis.has_constant
+        offsets = levels.offsets * has_levels
+        problem = replace(problem, gram=pool.whole, y=sample.y - offsets[sample.task])
+        pooled = tune(problem, pool, Choices(self.lambda_source, self.relax, self.adaptive))
+        correction = None
+        if target.whole.n:
+            correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
+        for name, step in (("pooled", pooled), ("correction", correction)):
+            if step and step.curve:
+                report.curves[name] = step.curve
+        transfer = Transfer(basis, shares, offsets, pooled.step, correction.step if correction else None)
+        return transfer, correction.held_out if correction else None
+
+    def _tune_correction(
+        self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool
+    ) -> Tuned:
+        factors = self._factors(sample, basis)
+        ridge = np.zeros(len(factors))
+        if has_levels:  # this ridge keeps the stated share of the target's mean residual
+            share = levels.target_share
+            factors[0], ridge[0] = (0.0, (1 - share) / share) if share > 0 else (1.0, 0.0)
+        design = target.whole.design
+        residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
+        problem = Problem(target.whole, residuals[0], factors, ridge)
+        choices = Choices(self.lambda_target, self.relax, self.adaptive, sceptical=True, noise=levels.noise)
+        return tune(problem, target, choices, residuals[1:])
+
+
+def _transfer_share(target: Gram, transfer: Floats, alone: Floats, report: Details) -> float:
+    """The transfer fit's weight against the target-only fit, from their held-out errors.
+
+    It is the weight of least held-out loss, unless that cannot be told from 1.
+    """
+    gap = alone - transfer
+    distance = target.mean(gap**2)
+    share = 1.0
+    if distance > 1e-18 * target.mean(alone**2):
+        best = float(np.clip(target.mean(alone * gap) / distance, 0, 1))
+        error = np.sqrt(target.mean((alone - best * gap) ** 2) / (target.n * distance))
+        share = 1.0 if target.mean(alone * gap) / distance >= 1 - K["agg"] * error else best
+    gain = alone**2 - (alone - share * gap) ** 2
+    report.held_out = {
+        "target_only": target.mean(alone**2),
+        "transfer": target.mean((alone - share * gap) ** 2),
+        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / (target.n - 1))),
+    }
+    return share
+
+
+def _reported(fit: StageFit, report: Details) -> StageFit:
+    """The fit with the tuning's findings beside the solver's."""
+    solved = fit.details
+    fit.details = replace(report, penalties=solved.penalties, relax=solved.relax, violation=solved.violation)
+    return fit

@@ -1,0 +1,240 @@
+"""Choosing one lasso step's penalty, relaxation and adaptive weights on held-out subjects."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..solvers import Gram, Path, Problem, Solution, solve
+from .base import Sample
+from .basis import Basis
+
+FEWEST_TO_VALIDATE = 8  # subjects
+_RELAX_GRID = np.array([1.0, 0.75, 0.5, 0.25, 0.0])
+K = dict(cost=1.0, se=0.0, ccost=1.0, cse=1.0, ad=1.0, power=1.0, agg=1.5, lev=2.0, scr=1.0)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One L1 problem with all its tuning decided."""
+
+    penalty: float
+    factors: Floats
+    ridge: Floats
+    relax: float = 0.0
+
+    def solve(self, gram: Gram, y: Floats, sample: Sample, name: str) -> Solution:
+        start = sample.previous.solutions.get(name) if sample.previous else None
+        if start is not None and start.shape != self.factors.shape:
+            start = None
+        return solve(Problem(gram, y, self.factors, self.ridge), self.penalty, exact=sample.exact, start=start)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user fixed about a step. None and True leave it to the data."""
+
+    penalty: float | None = None
+    relax: bool | float = True
+    adaptive: bool = True
+    sceptical: bool = False  # select nothing without clear evidence
+    noise: float | None = None  # a standard deviation known from other rows
+
+    @property
+    def relax_grid(self) -> Floats:
+        return _RELAX_GRID if self.relax is True else np.array([float(self.relax)])
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A chosen step, with its coefficients on all rows and without each fold."""
+
+    step: Step
+    coef: Floats
+    fold_coefs: list[Floats] = field(default_factory=list)
+    held_out: Floats | None = None  # each row's residual from the fit that did not see it
+    curve: dict[str, list[float]] | None = None
+
+
+def assign_folds(sample: Sample, n_folds: int | None) -> tuple[Ints, int]:
+    """Deal each task's subjects into folds. A task's folds do not depend on the other tasks."""
+    counts = sample.counts
+    n_folds = n_folds or (10 if 0 < counts[0] < 500 else 5)
+    used = np.flatnonzero(sample.weights)
+    used = used[np.argsort(sample.task[used], kind="stable")]
+    fold = np.full(len(sample.y), -1)
+    deals = [np.random.default_rng([sample.seed, n]).permutation(n) + n for n in counts.tolist()]
+    fold[used] = np.concatenate(deals) % n_folds
+    return fold, n_folds
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Some rows' Gram matrix, fold by fold."""
+
+    parts: list[Gram]
+
+    @classmethod
+    def split(cls, sample: Sample, shares: Floats, fold: Ints, n_folds: int) -> Folds:
+        weights = sample.weights * shares[sample.task]
+        return cls([sample.design.gram(weights * (fold == f)) for f in range(n_folds)])
+
+    @functools.cached_property
+    def whole(self) -> Gram:
+        return functools.reduce(operator.add, self.parts)
+
+    @functools.cached_property
+    def training(self) -> list[Gram]:
+        return [self.whole - part for part in self.parts]
+
+    def in_basis(self, basis: Basis) -> Folds:
+        return Folds([basis.gram(part) for part in self.parts])
+
+    def __add__(self, other: Folds) -> Folds:
+        return Folds([a + b for a, b in zip(self.parts, other.parts, strict=True)])
+
+
+def quick_fit(problem: Problem) -> Floats:
+    """Least squares on the lasso support with the best extended BIC: a rough fit without validation."""
+    path, n = problem.path(), problem.gram.n
+    cost = 2 * np.log(max(np.isfinite(problem.factors).sum(), 3))
+    sizes = path.sizes
+    fit = n * np.log(path.residual + np.finfo(float).tiny)
+    criterion = fit + (cost + 2 * sizes / np.maximum(n - sizes - 1, 1)) * sizes
+    criterion[1:][sizes[1:] > 0.5 * n] = np.inf
+    return path.refit[_first_minimum(criterion, 1e-6)]
+
+
+def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequence[Floats] = ()) -> Tuned:
+    """Tune by cross-validation or, with too few rows, from the noise level.
+
+    `fold_responses` replace the problem's response when that itself comes from a fit.
+    """
+    if folds.whole.n < FEWEST_TO_VALIDATE:
+        return _from_theory(whole, choices)
+    responses = fold_responses or [whole.y] * len(folds.parts)
+    training = [replace(whole, gram=g, y=y) for g, y in zip(folds.training, responses, strict=True)]
+    sceptical = choices.sceptical
+    families = [_Family(whole, training, folds, choices)]
+    if choices.adaptive and choices.penalty is None and families[0].can_adapt:
+        families.append(families[0].adapted())
+
+    losses = np.concatenate([family.losses.ravel() for family in families])
+    sizes = np.concatenate([family.sizes.ravel() for family in families])
+    n, tolerance = folds.whole.n, 1e-9 * losses.min() + 1e-13 * losses.max()
+    scores = losses * (1 + K["ccost" if sceptical else "cost"] * (sizes - sizes.min()) / n)
+    best = _first_minimum(scores, tolerance)
+    caution = K["cse" if sceptical else "se"]
+    if caution:
+        errors = _candidate(families, best).held_out
+        distance = np.concatenate([family.distances(errors).ravel() for family in families])
+        near = scores <= scores[best] + caution * 2 * np.sqrt(losses[best] * distance / n) + tolerance
+        smallest = near & (sizes == sizes[near].min())
+        best = _first_minimum(np.where(smallest, scores, np.inf), tolerance)
+    return _candidate(families, best)
+
+
+def _first_minimum(values: Floats, tolerance: float) -> int:
+    """The first of the values that tie for the minimum, so that rounding decides nothing."""
+    return int(np.argmax(values <= values.min() + tolerance))
+
+
+def _candidate(families: list[_Family], index: int) -> Tuned:
+    for family in families:
+        if index < family.losses.size:
+            return family.candidate(*divmod(index, family.losses.shape[1]))
+        index -= family.losses.size
+    raise IndexError(index)
+
+
+class _Family:
+    """The cross-validated fits for one set of penalty factors, by penalty and relaxation."""
+
+    def __init__(self, whole: Problem, training: list[Problem], folds: Folds, choices: Choices) -> None:
+        self.whole, self.training, self.folds, self.choices = whole, training, folds, choices
+        self.path = whole.path(None if choices.penalty is None else np.array([choices.penalty]))
+        self.relax = choices.relax_grid
+        self.rows = [np.flatnonzero(part.weights) for part in folds.parts]
+        self.paths = [self._fold_path(problem) for problem in training]
+        design = whole.gram.design
+        errors = [
+            problem.y[rows, None] - design.take(rows).dot(np.vstack([path.lasso, path.refit]).T)
+            for problem, path, rows in zip(training, self.paths, self.rows, strict=True)
+        ]
+        self.order = np.concatenate(self.rows)
+        self.weights = whole.gram.weights[self.order] / whole.gram.total
+        self.lasso, self.refit = np.hsplit(np.vstack(errors), 2)
+        pairs = [(self.lasso, self.lasso), (self.lasso, self.refit), (self.refit, self.refit)]
+        sums = np.column_stack([np.einsum("i,ij,ij->j", self.weights, a, b) for a, b in pairs])
+        r = self.relax
+        self.losses = np.maximum(sums @ np.array([(1 - r) ** 2, 2 * r * (1 - r), r**2]), 0)
+        self.sizes = np.broadcast_to(self.path.sizes[:, None], self.losses.shape)
+
+    def _fold_path(self, problem: Problem) -> Path:
+        """The same penalties, allowing for the smaller sample. The first stands for 'select nothing'."""
+        penalties = self.path.penalties * np.sqrt(self.whole.gram.n / max(problem.gram.n, 1))
+        if self.choices.penalty is None:
+            penalties[0] = np.inf
+        return problem.path(penalties)
+
+    @functools.cached_property
+    def _pilot(self) -> int:
+        return _first_minimum(self.losses[:, -1], 1e-9 * self.losses.min())
+
+    @property
+    def can_adapt(self) -> bool:
+        return bool(self.path.sizes[self._pilot] > self.path.sizes[0] + 1)
+
+    def adapted(self) -> _Family:
+        """The adaptive lasso, in which each fold takes its weights from its own plain fit."""
+        error = np.sqrt(self.losses[self._pilot, -1] / self.whole.gram.n)
+
+        def reweighted(problem: Problem, path: Path) -> Problem:
+            size = np.abs(path.lasso[self._pilot]) * np.sqrt(self.whole.gram.diagonal)
+            factors = np.divide(error, size, out=np.full_like(size, np.inf), where=size > 1e-6 * error)
+            return replace(problem, factors=np.where(problem.factors == 0, 0.0, factors ** K["power"]))
+
+        training = [reweighted(*pair) for pair in zip(self.training, self.paths, strict=True)]
+        return _Family(reweighted(self.whole, self.path), training, self.folds, self.choices)
+
+    def distances(self, errors: Floats) -> Floats:
+        """Each candidate's mean squared distance from the given held-out errors."""
+        weighted = self.weights * errors[self.order]
+        cross = np.outer(weighted @ self.lasso, 1 - self.relax) + np.outer(weighted @ self.refit, self.relax)
+        return np.maximum(self.losses - 2 * cross + weighted @ errors[self.order], 0)
+
+    def candidate(self, at: int, relax_index: int) -> Tuned:
+        relax = float(self.relax[relax_index])
+        coefs = [(1 - relax) * path.lasso[at] + relax * path.refit[at] for path in (self.path, *self.paths)]
+        errors = (1 - relax) * self.lasso + relax * self.refit
+        held_out = np.zeros(len(self.whole.y))
+        held_out[self.order] = errors[:, at]
+        losses = self.losses[:, relax_index]
+        spread = np.sqrt(self.weights**2 @ (errors**2 - losses) ** 2)
+        curve = {"penalty": self.path.penalties, "error": losses, "se": spread, "nonzero": self.path.sizes}
+        step = Step(float(self.path.penalties[at]), self.whole.factors, self.whole.ridge, relax)
+        return Tuned(step, coefs[0], coefs[1:], held_out, {k: v.tolist() for k, v in curve.items()})
+
+
+def _from_theory(problem: Problem, choices: Choices) -> Tuned:
+    """The penalty `sigma sqrt(2 log(p) / n)`, with sigma from the unpenalised terms' fit if not known."""
+    n = problem.gram.n
+    penalty, noise = choices.penalty, choices.noise
+    if penalty is None:
+        if noise is None:
+            null = problem.path(np.array([np.inf]))
+            noise = float(np.sqrt(null.residual[0] * n / max(n - null.sizes[0], 1)))
+        p = max(int(np.isfinite(problem.factors).sum()), 3)
+        # With a handful of rows, a column can be far from its pooled scale of 1.
+        size = np.sqrt(problem.gram.diagonal)
+        problem = replace(problem, factors=problem.factors * np.maximum(size, 1))
+        penalty = noise * float(np.sqrt(2 * np.log(p) / n))
+    relax = 0.0 if choices.relax is True else float(choices.relax)
+    path = problem.path(np.array([penalty]))
+    coef = (1 - relax) * path.lasso[0] + relax * path.refit[0]
+    return Tuned(Step(penalty, problem.factors, problem.ridge, relax), coef)

@@ -1,0 +1,131 @@
+"""A document of tables and paragraphs, rendered through statsmodels' tables."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 100
+_LATEX = str.maketrans(
+    {
+        **{mark: "\\" + mark for mark in "&%$#_{}"},
+        **{"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}", "|": r"\textbar{}"},
+        **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
+        **{'"': r"\texttt{\char34}", "'": r"\textquotesingle{}"},
+    }
+)
+_STYLE = (
+    "<style>.transq{line-height:1.35;max-width:60em}.transq h4{margin:1.1em 0 .3em}.transq p{margin:.3em 0}"
+    ".transq pre{white-space:pre-wrap;margin:.3em 0}.transq table{border-collapse:collapse;margin:0}"
+    ".transq table td,.transq table th{padding:.15em .7em;text-align:right;font-variant-numeric:tabular-nums}"
+    ".transq table th{border-bottom:1px solid #888}.transq table .left{text-align:left}</style>"
+)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number to a few significant digits; a dash for NaN."""
+    if math.isnan(value):
+        return "-"
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
+    if 1e-4 <= abs(value) < 1e7:
+        return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return f"{value:.{max(digits - 2, 0)}e}"
+
+
+def column_of(values: Sequence[float]) -> list[str]:
+    """Numbers with one count of decimals, as R prints them; those it would hide keep their own digits."""
+    sizes = sorted(abs(value) for value in values if value and math.isfinite(value))
+    if not sizes or not 1e-4 <= sizes[len(sizes) // 2] < 1e7:
+        return [number(value) for value in values]
+    places = max(2 - math.floor(math.log10(min(sizes[len(sizes) // 2], sizes[-1] / 10))), 0)
+    return [f"{v:.{places}f}" if 10.0**-places <= abs(v) < 1e9 else number(v, 2) for v in values]
+
+
+def p_value(value: float) -> str:
+    return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, then any of: lines of code, a table, paragraphs."""
+
+    title: str
+    headers: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    text: Sequence[str] = ()
+    code: Sequence[str] = ()
+    left: Sequence[int] = (0,)  # the table's left-aligned columns
+
+    def table(self, escape: Callable[[str], str]) -> SimpleTable:
+        """The table, with its headers as the first row."""
+        return SimpleTable([[escape(" ".join(str(cell).splitlines())) for cell in row] for row in (self.headers, *self.rows)])
+
+    @property
+    def aligns(self) -> str:
+        return "".join("l" if i in self.left else "r" for i in range(len(self.headers)))
+
+
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, title: str, sections: Sequence[Section]) -> None:
+        self.title, self.sections = title, list(sections)
+
+    def as_text(self) -> str:
+        """Plain text."""
+        blocks = [f"{self.title}\n{'=' * len(self.title)}"]
+        for section in self.sections:
+            lines = [f"{section.title}:"]
+            lines += [textwrap.fill(line, WIDTH, initial_indent="  ", subsequent_indent="      ") for line in section.code]
+            if section.rows:
+                plain = {"table_dec_above": "", "table_dec_below": "", "colsep": "  ", "data_aligns": section.aligns}
+                lines += [f"  {line}".rstrip() for line in section.table(str).as_text(**plain).splitlines()]
+            hanging = "    " if len(section.text) > 1 else "  "
+            lines += [textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent=hanging) for text in section.text]
+            blocks.append("\n".join(lines))
+        return "\n\n".join(blocks)
+
+    def as_html(self) -> str:
+        """An HTML fragment, with every name and label escaped."""
+        parts = [f'<div class="transq">{_STYLE}<h3>{html.escape(self.title)}</h3>']
+        for section in self.sections:
+            parts.append(f"<h4>{html.escape(section.title)}</h4>")
+            if section.code:
+                parts.append("<pre>" + html.escape("\n".join(section.code)) + "</pre>")
+            if section.rows:
+                table = section.table(html.escape)
+                for i, row in enumerate(table):
+                    for j, cell in enumerate(row):
+                        tag = "td" if i else "th"
+                        cell.data = f"<{tag}{' class=left' * (j in section.left)}>{cell.data}</{tag}>"
+                parts.append(table.as_html(data_fmts=["%s"], data_fmt="%s"))
+            parts += [f"<p>{html.escape(text)}</p>" for text in section.text]
+        return "\n".join([*parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment. Its tables need the booktabs package."""
+        parts = [rf"\subsection*{{{_latex(self.title)}}}"]
+        for section in self.sections:
+            parts.append(rf"\subsubsection*{{{_latex(section.title)}}}")
+            parts += [rf"{{\raggedright\noindent\texttt{{{_latex(line)}}}\par}}" for line in section.code]
+            if section.rows:
+                style = {"data_aligns": section.aligns, "replacements": {}}
+                lines = section.table(_latex).as_latex_tabular(center=False, **style).splitlines()
+                lines.insert(lines.index(r"\toprule") + 2, r"\midrule")
+                parts.append("{\\small\\noindent\n" + "\n".join(lines) + "\\par}\\smallskip")
+            parts += [rf"\noindent {_latex(text)}\par" for text in section.text]
+        return "\n".join(parts)
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _latex(text: str) -> str:
+    return text.translate(_LATEX)

@@ -1,0 +1,142 @@
+"""Applying the fitted Q-functions to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, count, show, warn
+from ..methods import StageFit
+from ..solvers import Design
+from ..study import StageCoding
+from ..trajectories import Layout, Rows, Table, locate_new
+
+
+def best_action(q: Floats) -> Ints:
+    """Each row's best action, the first among ties, or -1 where none has a value."""
+    best = np.argmax(np.where(np.isnan(q), -np.inf, q), axis=1)
+    return np.where(np.isnan(q).all(axis=1), -1, best)
+
+
+def label_index(labels: Sequence[Any], name: str | None = None) -> pd.Index:
+    """An index of the user's labels, in which a tuple stays one label."""
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def label_series(labels: Sequence[Any], positions: Ints, index: pd.Index, name: str | None) -> pd.Series:
+    """The labels at these positions, NaN at -1."""
+    return pd.Series(label_index(labels)).reindex(positions).set_axis(index).rename(name)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One stage's Q-function."""
+
+    coding: StageCoding
+    fit: StageFit
+    candidates: Bools
+
+    @property
+    def labels(self) -> list[Any]:
+        """The actions that can be recommended."""
+        return [label for label, is_open in zip(self.coding.labels, self.candidates, strict=False) if is_open]
+
+    @property
+    def looks_back(self) -> bool:
+        return any(expression.deepest_lag for expression in self.coding.model.inputs)
+
+    def encode(self, rows: Rows) -> tuple[Design, Bools]:
+        """The rows' design, and which actions are open to each."""
+        assert self.coding.encoder is not None
+        encoded = self.coding.encoder.encode(rows)
+        complete = encoded.complete
+        allowed = np.zeros((len(rows), len(self.candidates)), bool)
+        feasible = self.coding.model.feasibility.evaluate(rows.take(complete), self.coding.labels)
+        allowed[complete] = (feasible == 1) & ~np.isnan(feasible).any(axis=1, keepdims=True)
+        return encoded.design, allowed & self.candidates
+
+    def q_values(self, rows: Rows) -> Floats:
+        """Rows by the coding's actions; NaN where an action is not open or a covariate is missing."""
+        design, allowed = self.encode(rows)
+        return np.where(allowed, self.fit.q_values(design), np.nan)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Every stage's rule, and how to find the stages in a frame."""
+
+    layout: Layout
+    rules: list[Rule]
+
+    def table(self, new: pd.DataFrame) -> Table:
+        actions = [name for rule in self.rules for name in rule.coding.model.action]
+        table = Table.of(new, actions, (self.layout.id, self.layout.stage, self.layout.task))
+        table.id = self.layout.id
+        return table
+
+    def split(self, new: pd.DataFrame, stage: Any) -> list[tuple[int, Rows]]:
+        """The rows of `new` to score at each stage."""
+        table, layout = self.table(new), self.layout
+        everything = np.arange(table.n)
+        if stage is not None or len(self.rules) == 1:
+            t = 0 if stage is None else layout.position(stage)
+            if not self.rules[t].fit.is_fitted:
+                raise TransQError(f"Stage {show(layout.stages[t])} had no decisions to fit, so it has no Q-function.")
+            previous = self._locate(table).previous if self.rules[t].looks_back and table.n else None
+            parts = [(t, Rows(table, everything, previous))]
+        elif not layout.is_long or layout.stage not in table:
+            where = f", or include the column {layout.stage!r}" if layout.is_long else ""
+            raise TransQError(f"Say which stage to score, as in stage={show(layout.stages[0])}{where}.")
+        elif table.n and (layout.align == "end" or any(rule.looks_back for rule in self.rules)):
+            found = self._locate(table)
+            parts = [(t, found.rows(t)[1]) for t in range(len(self.rules))]
+        else:
+            codes, labels = table.codes(layout.stage)
+            seen = {int(code): layout.position(labels[code]) for code in np.unique(codes[codes >= 0])}
+            time = np.array([seen.get(code, -1) for code in range(len(labels) + 1)])[codes]
+            parts = [(t, Rows(table, everything[time == t])) for t in range(len(self.rules))]
+        parts = [(t, rows) for t, rows in parts if len(rows) and self.rules[t].fit.is_fitted]
+        for t, rows in parts:
+            self._check_history(t, rows)
+        return parts
+
+    def _locate(self, table: Table) -> Any:
+        for name in (self.layout.id, self.layout.stage):
+            if name not in table:
+                raise TransQError(
+                    f"There is no column {name!r}. It is needed to find each subject's earlier rows, so pass "
+                    f"those rows too, with {self.layout.id!r} and {self.layout.stage!r}."
+                )
+        return locate_new(table, self.layout)
+
+    def _check_history(self, t: int, rows: Rows) -> None:
+        for expression in self.rules[t].coding.model.inputs:
+            if not expression.deepest_lag:
+                continue
+            where = f"at stage {show(self.layout.stages[t])}"
+            if expression.absent_rows(rows).all():
+                raise TransQError(f"{expression.name} {where} needs each subject's earlier rows; include them.")
+            filled = ~rows.reaches(min(expression.deepest_lag, t)) & ~expression.absent_rows(rows)
+            if t and filled.any() and self.layout.align == "start":
+                warn(
+                    f"{expression.name} {where} takes its fill value in {count(int(filled.sum()), 'row')} "
+                    f"({rows.describe(filled)}), whose earlier rows are not in the frame."
+                )
+
+    def q_values(self, new: pd.DataFrame, stage: Any) -> tuple[Floats, list[Any]]:
+        """Rows by actions, and the actions' labels."""
+        parts = self.split(new, stage)
+        rules = self.rules if stage is None else [self.rules[self.layout.position(stage)]]
+        fullest_first = sorted(rules, key=lambda rule: -len(rule.labels))
+        labels = list(dict.fromkeys(label for rule in fullest_first for label in rule.labels))
+        q = np.full((len(new), len(labels)), np.nan)
+        for t, rows in parts:
+            rule = self.rules[t]
+            columns = [labels.index(label) for label in rule.labels]
+            q[np.ix_(rows.positions, columns)] = rule.q_values(rows)[:, rule.candidates]
+        return q, labels

@@ -1,0 +1,27 @@
+"""The counts and figures behind a summary. They hold no subject's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    method: str
+    present: list[int]  # subjects by task
+    used: list[int]  # those that entered the regression
+    left_out: dict[str, int]  # rows by cause; a row may have several
+    recommended: list[float]  # the share of the target advised each action
+    tied: float  # the share of the target whose best action is not unique
+    spread: list[float]  # each column's standard deviation, to rank the coefficients
+
+
+@dataclass(frozen=True)
+class Record:
+    arguments: dict[str, str]
+    gamma: float
+    stages: list[StageRecord]
+    value: float  # in-sample
+    n_valued: int
+    uses_sources: bool
+    notes: list[str]

@@ -1,0 +1,50 @@
+"""The part of a fit that holds subjects' rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..induction import Learnt
+from ..methods import Method
+from ..study import Prepared
+
+
+@dataclass(frozen=True)
+class Training:
+    prepared: Prepared
+    methods: list[Method]
+    learnt: list[Learnt]
+    values: list[Floats]
+
+    @property
+    def tuned_methods(self) -> list[Method]:
+        """Each stage's method with its tuning settled."""
+        tuned = []
+        for method, learnt in zip(self.methods, self.learnt, strict=True):
+            settled = learnt.fit.tuned or method
+            settled.retarget, settled.shift = method.retarget, method.shift
+            tuned.append(settled)
+        return tuned
+
+    def fitted(self, t: int) -> Floats:
+        """The Q-value of the action taken, in the rows that have one."""
+        taken = self.prepared.codings[t].encoder
+        stage, q = self.prepared.study.stages[t], self.learnt[t].q
+        acted = taken.actions.find(self.prepared.rows(t)) >= 0 if taken else np.zeros(len(q), bool)
+        return np.where(acted, q[np.arange(len(q)), stage.design.action], np.nan)
+
+    def by_row(self, values: Sequence[Floats], name: str) -> pd.Series | pd.DataFrame:
+        """Values by stage, in the user's rows: a Series for long data, a column per stage for wide."""
+        found = self.prepared.trajectories
+        out = np.full((found.table.n, 1 if found.layout.is_long else len(values)), np.nan)
+        for t, at_stage in enumerate(values):
+            out[self.prepared.rows(t).positions, 0 if found.layout.is_long else t] = at_stage
+        index = found.table.frame.index
+        if found.layout.is_long:
+            return pd.Series(out[:, 0], index, name=name)
+        return pd.DataFrame(out, index, pd.Index(found.layout.stages, name="stage"))

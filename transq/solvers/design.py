@@ -1,0 +1,192 @@
+"""A design matrix held in factored form, and its weighted Gram matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints
+from . import kernels
+
+_NO_MOMENTS = np.empty((0, 0, 0))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The matrix whose row i, under action a, is `states[i] @ maps[a * q:(a + 1) * q]`.
+
+    With 9 actions and 44 covariates, 45 state columns stand for 405 design columns under every action.
+    """
+
+    states: Floats  # rows by q
+    action: Ints  # the action each row took
+    maps: sparse.csc_array  # (actions * q) by columns
+
+    @classmethod
+    def from_dense(cls, matrix: Floats) -> Design:
+        """A plain matrix, as a design with one action."""
+        states = np.ascontiguousarray(matrix, dtype=float)
+        return cls(states, np.zeros(len(states), np.int64), sparse.eye_array(states.shape[1], format="csc"))
+
+    @property
+    def n_rows(self) -> int:
+        return self.states.shape[0]
+
+    @property
+    def n_columns(self) -> int:
+        return self.maps.shape[1]
+
+    @property
+    def n_actions(self) -> int:
+        return self.maps.shape[0] // self.states.shape[1]
+
+    def take(self, rows: Any) -> Design:
+        return Design(np.ascontiguousarray(self.states[rows]), self.action[rows], self.maps)
+
+    def under(self, action: int | Ints) -> Design:
+        """The same rows with their action replaced."""
+        return replace(self, action=np.broadcast_to(action, self.n_rows).astype(np.int64))
+
+    def transformed(self, matrix: sparse.csc_array) -> Design:
+        """The design `X @ matrix`."""
+        return replace(self, maps=sparse.csc_array(self.maps @ matrix))
+
+    def state_coef(self, coef: Floats) -> Floats:
+        """Coefficients on the state columns, with one leading entry per action."""
+        return (self.maps @ coef).reshape(self.n_actions, self.states.shape[1], *coef.shape[1:])
+
+    def dot(self, coef: Floats) -> Floats:
+        """`X @ coef`, for a vector or a matrix."""
+        by_action = self.state_coef(coef)
+        if coef.ndim == 1:
+            return kernels.row_products(self.states, self.action, by_action)
+        out = np.empty((self.n_rows, coef.shape[1]))
+        for a in range(self.n_actions):
+            rows = np.flatnonzero(self.action == a)
+            out[rows] = self.states[rows] @ by_action[a]
+        return out
+
+    def tdot(self, vector: Floats) -> Floats:
+        """`X.T @ vector`."""
+        return self.gather(kernels.row_sums(self.states, self.action, vector, self.n_actions))
+
+    def gather(self, sums: Floats, absolute: bool = False) -> Floats:
+        """Map sums over state columns, by action, to sums over design columns."""
+        maps = self.maps
+        out = np.zeros(self.n_columns)
+        filled = np.flatnonzero(maps.indptr[1:] > maps.indptr[:-1])
+        data = np.abs(maps.data) if absolute else maps.data
+        out[filled] = np.add.reduceat(data * sums.ravel()[maps.indices], maps.indptr[filled])
+        return out
+
+    def q_values(self, coef: Floats) -> Floats:
+        """`X @ coef` under every action: rows by actions."""
+        return self.states @ self.state_coef(coef).T
+
+    def dense(self) -> Floats:
+        out = np.empty((self.n_rows, self.n_columns))
+        q = self.states.shape[1]
+        for a in np.unique(self.action):
+            rows = np.flatnonzero(self.action == a)
+            out[rows] = self.states[rows] @ self.maps[a * q : (a + 1) * q]
+        return out
+
+    def moments(self, weights: Floats) -> Floats:
+        """The state columns' weighted cross-products among the rows that took each action."""
+        q = self.states.shape[1]
+        out = np.empty((self.n_actions, q, q))
+        used = np.flatnonzero(weights)
+        taken = self.action[used]
+        for a in range(self.n_actions):
+            rows = used[taken == a]
+            block = self.states.take(rows, axis=0)
+            block *= np.sqrt(weights[rows])[:, None]
+            out[a] = block.T @ block
+        return out
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether Gram columns come more cheaply from moments than from the rows."""
+        q = self.states.shape[1]
+        return self.n_rows >= 2 * self.n_actions * q and self.n_actions * q * q <= 4_000_000
+
+    def gram(self, weights: Floats) -> Gram:
+        return Gram(self, weights, self.moments(weights) if self.is_tall else _NO_MOMENTS)
+
+
+@dataclass(frozen=True)
+class Gram:
+    """X'WX / sum(W), formed only a column at a time. Grams of disjoint rows add and subtract."""
+
+    design: Design
+    weights: Floats
+    moments: Floats  # empty when the rows are used instead
+
+    def __add__(self, other: Gram) -> Gram:
+        return Gram(self.design, self.weights + other.weights, self.moments + other.moments)
+
+    def __sub__(self, other: Gram) -> Gram:
+        return Gram(self.design, self.weights - other.weights, self.moments - other.moments)
+
+    def on(self, design: Design) -> Gram:
+        """The Gram matrix of another design with the same rows and state columns."""
+        return Gram(design, self.weights, self.moments)
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def n(self) -> int:
+        """The number of rows with a positive weight."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def packed(self) -> tuple[Any, ...]:
+        """The arrays, as the compiled kernels take them."""
+        design, maps = self.design, self.design.maps
+        indptr, indices = maps.indptr.astype(np.int32, copy=False), maps.indices.astype(np.int32, copy=False)
+        arrays = (design.states, design.action, self.weights, self.moments, indptr, indices, maps.data)
+        # Workers receive read-only arrays, for which numba would compile everything a second time.
+        return (*(array if array.flags.writeable else array.copy() for array in arrays), self.total)
+
+    def columns(self, columns: Ints) -> Floats:
+        """The chosen columns, one to a row."""
+        return kernels.gram_columns(self.packed, self.design.n_actions, columns.astype(np.int64))
+
+    def dot(self, coef: Floats) -> Floats:
+        design = self.design
+        if not self.moments.size:
+            return design.tdot(self.weights * design.dot(coef)) / self.total
+        return design.gather(self.moments @ design.state_coef(coef)[:, :, None]) / self.total
+
+    @cached_property
+    def magnitudes(self) -> Floats:
+        """Each column's size before cancellation among its state columns, which sets its rounding error."""
+        design = self.design
+        if self.moments.size:
+            squares = np.maximum(np.einsum("aii->ai", self.moments), 0)
+        else:
+            squares = kernels.row_sums(design.states**2, design.action, self.weights, design.n_actions)
+        return design.gather(np.sqrt(squares / self.total), absolute=True)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        every = np.arange(self.design.n_columns, dtype=np.int64)
+        return np.maximum(kernels.gram_entries(self.packed, every, every), 0)
+
+    def blocks(self, rows: Ints, columns: Ints) -> Floats:
+        """A stack of sub-matrices, one for each row of `rows` and of `columns`."""
+        if rows.shape[1] * columns.shape[1] > 20 * self.design.n_columns:
+            return np.stack([self.columns(r)[:, c] for r, c in zip(rows, columns, strict=True)])
+        first, second = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+        pairs = (first.flatten().astype(np.int64), second.flatten().astype(np.int64))
+        return kernels.gram_entries(self.packed, *pairs).reshape(first.shape)
+
+    def mean(self, values: Floats) -> float:
+        """The weighted mean over the rows."""
+        return float(self.weights @ values) / self.total

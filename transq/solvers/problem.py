@@ -1,0 +1,101 @@
+"""The weighted lasso problem, its optimality conditions and its penalty path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats
+from . import kernels
+from .design import Gram
+
+_GRID_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Path:
+    """Solutions along decreasing penalties, one to a row."""
+
+    penalties: Floats
+    lasso: Floats
+    refit: Floats  # least squares on the lasso's support
+    residual: Floats  # the refit's mean squared residual
+
+    @property
+    def sizes(self) -> Floats:
+        return np.count_nonzero(self.refit, axis=1).astype(float)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise  sum(w (y - X b)^2) / (2 sum(w)) + lambda sum(factors |b|) + sum(ridge b^2) / 2.
+
+    A factor of 0 leaves a column unpenalised, and an infinite one leaves it out.
+    """
+
+    gram: Gram
+    y: Floats
+    factors: Floats
+    ridge: Floats
+
+    @classmethod
+    def plain(cls, gram: Gram, y: Floats, factor: float = 1.0) -> Problem:
+        """The problem with one factor for all columns and no ridge."""
+        p = gram.design.n_columns
+        return cls(gram, y, np.full(p, factor), np.zeros(p))
+
+    @cached_property
+    def cross(self) -> Floats:
+        return self.gram.design.tdot(self.gram.weights * self.y) / self.gram.total
+
+    @cached_property
+    def square(self) -> float:
+        return self.gram.mean(self.y**2)
+
+    def thresholds(self, penalty: float) -> Floats:
+        """Each column's own penalty."""
+        return np.multiply(self.factors, penalty, out=self.factors.copy(), where=np.isfinite(self.factors))
+
+    def gradient(self, coef: Floats) -> Floats:
+        """The negative gradient of the smooth part."""
+        return self.cross - self.gram.dot(coef) - self.ridge * coef
+
+    def violations(self, coef: Floats, penalty: float) -> Floats:
+        """By how much each column breaks its optimality condition, relative to |column| |y|."""
+        gradient, thresholds = self.gradient(coef), self.thresholds(penalty)
+        excess = np.maximum(np.abs(gradient) - thresholds, 0)
+        active = np.flatnonzero(coef)
+        excess[active] = np.abs(gradient[active] - thresholds[active] * np.sign(coef[active]))
+        scale = self.column_sizes * np.sqrt(self.square)
+        return np.divide(excess, scale, out=np.zeros_like(excess), where=scale > 0)
+
+    @cached_property
+    def column_sizes(self) -> Floats:
+        """Root mean squares. A column that only rounding keeps from zero is given a size above that noise."""
+        return np.sqrt(np.maximum(self.gram.diagonal, 1e-12 * self.gram.magnitudes**2) + self.ridge)
+
+    def path(self, penalties: Floats | None = None) -> Path:
+        """Exact solutions at the given penalties, or on a grid that covers the useful range.
+
+        Given penalties that lie beyond the end of the path repeat its last solution.
+        """
+        gram, automatic = self.gram, penalties is None
+        grid = np.empty(_GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
+        room = max(int(0.8 * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
+        most = min(room + np.count_nonzero(self.ridge), int(np.isfinite(self.factors).sum()))
+        reached, lasso, refit, residual = kernels.homotopy(
+            gram.packed,
+            gram.design.n_actions,
+            self.cross,
+            self.square,
+            self.factors.copy(),
+            self.ridge.copy(),
+            grid,
+            gram.n,
+            int(most),
+            automatic,
+        )
+        kept = np.minimum(np.arange(max(reached, 1) if automatic else len(grid)), max(reached - 1, 0))
+        return Path(grid[: len(kept)], lasso[kept], refit[kept], residual[kept])

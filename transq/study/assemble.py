@@ -1,0 +1,240 @@
+"""Building each stage's arrays, and keeping account of every row that is left out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, count, few, show, warn
+from ..formula import Encoder, learn_encoder
+from ..induction import ENDED, Stage, Study
+from ..methods import Structure
+from ..solvers import Design
+from ..trajectories import Rows, Trajectories, read_actions
+from ..trajectories.subjects import aligned
+from .ordering import subject_order
+from .specification import Specification, StageModel
+
+NO_DECISION = "no decision (return carried back)"
+
+
+@dataclass(frozen=True)
+class StageCoding:
+    """A stage's model with its learnt coding. A stage at which nobody made a decision has no encoder."""
+
+    model: StageModel
+    encoder: Encoder | None
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return self.encoder.actions.labels if self.encoder else ()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A study as arrays, with the way back to the user's rows."""
+
+    study: Study
+    codings: list[StageCoding]
+    trajectories: Trajectories
+    subjects: list[Ints]  # by stage, each row's subject
+    reasons: list[dict[str, Bools]]  # by stage, the rows that each cause keeps out of the regression
+    row_weights: Floats  # by table row
+
+    def rows(self, t: int) -> Rows:
+        return self.trajectories.rows(t)[1]
+
+    def at_entry(self, values: Sequence[Floats]) -> Floats:
+        """Each subject's value at its first stage."""
+        out = np.full(len(self.trajectories.task), np.nan)
+        for subjects, at_stage in zip(self.subjects[::-1], values[::-1], strict=True):
+            out[subjects] = at_stage
+        return out
+
+    @property
+    def subject_weights(self) -> Floats:
+        return self.row_weights[self.trajectories.first_rows]
+
+
+def prepare(found: Trajectories, models: Specification, weights: Floats, gamma: float, seed: int) -> Prepared:
+    """Learn each stage's coding and build its arrays."""
+    prepared = _assemble(found, models, None, weights, gamma, seed)
+    if not any(coding.encoder for coding in prepared.codings):
+        raise TransQError(f"No row has an action: {few(models[0].action)} is missing throughout.")
+    labels = list(dict.fromkeys(label for coding in prepared.codings for label in coding.labels))
+    for model in models:
+        model.feasibility.check_labels(labels)
+    _warn_of_linear_actions(prepared.codings)
+    return prepared
+
+
+def prepare_new(found: Trajectories, codings: Sequence[StageCoding], weights: Floats, like: Study) -> Prepared:
+    """Build other subjects' arrays with a fit's coding."""
+    return _assemble(found, [coding.model for coding in codings], codings, weights, like.gamma, like.seed)
+
+
+def _assemble(
+    found: Trajectories,
+    models: Specification,
+    codings: Sequence[StageCoding] | None,
+    weights: Floats,
+    gamma: float,
+    seed: int,
+) -> Prepared:
+    rewards = np.full(found.positions.shape, np.nan)
+    for t, model in enumerate(models):
+        subjects, rows = found.rows(t)
+        rewards[subjects, t] = read_reward(model, rows)
+    if not found.layout.is_long:
+        found, rewards = _wide_trajectories(found, models, rewards)
+    order = subject_order(found, models, rewards, weights)
+    found, rewards = replace(found, positions=found.positions[order], task=found.task[order]), rewards[order]
+
+    stages, learnt, members, reasons = [], [], [], []
+    for t, model in enumerate(models):
+        subjects, rows = found.rows(t)
+        successor = np.full(len(subjects), ENDED)
+        if t + 1 < len(models):
+            present = found.positions[:, t + 1] >= 0
+            successor = np.where(present, np.cumsum(present) - 1, ENDED)[subjects]
+        reward, w = rewards[subjects, t], weights[rows.positions]
+        try:
+            coding = codings[t] if codings else learn_coding(model, rows, np.isfinite(reward) & (w > 0))
+            stage, why = encode_stage(coding, rows, reward, w, found.task[subjects], successor, strict=bool(codings))
+        except TransQError as error:
+            raise TransQError(f"Stage {show(found.layout.stages[t])}: {error}") from error.__cause__
+        stages.append(stage)
+        learnt.append(coding)
+        members.append(subjects)
+        reasons.append(why)
+    return Prepared(Study(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights)
+
+
+def read_reward(model: StageModel, rows: Rows) -> Floats:
+    if model.response is None:
+        return np.zeros(len(rows))
+    column = model.response.evaluate(rows, []).column
+    values = column.numbers()
+    if values is None or values.ndim != 1:
+        text = few(column.present_levels()) if column.levels else "several columns"
+        raise TransQError(
+            f"The reward {model.response.name} must be numbers or True/False, but holds {text}."
+            if column.complaint is None
+            else column.complaint.partition(", or write C(")[0] + "."
+        )
+    if np.nanmax(np.abs(values), initial=0) > 1e100:
+        raise TransQError(f"The reward {model.response.name} exceeds 1e100, which cannot be squared safely.")
+    return values
+
+
+def _wide_trajectories(found: Trajectories, models: Specification, rewards: Floats) -> tuple[Trajectories, Floats]:
+    """Mark the stages that each subject of a wide frame never reached."""
+    rows = found.rows(0)[1]
+    acted = np.column_stack([~_absent(model, rows).all(axis=0) for model in models])
+    has_reward = np.array([model.response is not None for model in models])
+    present = acted | (np.isfinite(rewards) & has_reward)
+    # A responder passes through a stage that has no reward of its own, on the way to a final outcome.
+    after = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    acts_later = np.logical_or.accumulate(acted[:, ::-1], axis=1)[:, ::-1]
+    present |= after & ~acts_later & ~has_reward
+    kept = present.any(axis=1)
+    if not kept.any():
+        raise TransQError("No row has an action or a reward.")
+    if not kept.all():
+        warn(f"{count(int((~kept).sum()), 'subject')} left out, with no action or reward ({rows.describe(~kept)}).")
+    positions = np.where(present, found.positions, -1)[kept]
+    found = replace(found, positions=positions, task=found.task[kept], n_blank=found.n_blank + int((~kept).sum()))
+    if not np.array_equal(aligned(found), positions):
+        raise TransQError("align='end' needs long data, because each stage of wide data has columns of its own.")
+    return found, np.where(present, rewards, np.nan)[kept]
+
+
+def _absent(model: StageModel, rows: Rows) -> Bools:
+    """Action columns by rows: where each is missing."""
+    return np.array([rows.get(name).missing for name in model.action])
+
+
+def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
+    """Learn the actions, levels and transforms from the usable rows that are complete."""
+    absent = _absent(model, rows)
+    if absent.all():
+        return StageCoding(model, None)
+    complete = usable & ~absent.any(axis=0)
+    causes = {f"a usable {model.response.name}": ~usable} if model.response and not usable.all() else {}
+    for expression in model.inputs:
+        unreachable = expression.absent_rows(rows) & ~absent.all(axis=0)
+        if unreachable.any():
+            raise TransQError(
+                f"{expression.name} has no earlier row to read for {rows.describe(unreachable)}, who start at this "
+                "stage. Say what to use instead, as in lag(x, fill=0)."
+            )
+        causes |= expression.missing_inputs(rows)
+    for missing in causes.values():
+        complete = complete & ~missing
+    if not complete.any():
+        worst = sorted(causes, key=lambda name: -causes[name].sum())
+        counts = ", ".join(f"{causes[name].sum():,} lack {name}" for name in worst[:5])
+        raise TransQError(f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula.")
+    known = rows.take(complete)
+    return StageCoding(model, learn_encoder(model.terms, known, read_actions(known, model.action), len(rows)))
+
+
+def encode_stage(
+    coding: StageCoding, rows: Rows, reward: Floats, weights: Floats, task: Ints, successor: Ints, *, strict: bool
+) -> tuple[Stage, dict[str, Bools]]:
+    """One stage's arrays, and the rows that each cause keeps out of its regression."""
+    model, encoder = coding.model, coding.encoder
+    absent = _absent(model, rows)
+    passive = absent.all(axis=0) & np.isfinite(reward)
+    reasons = {NO_DECISION: passive}
+    if model.response:
+        reasons[f"missing {model.response.name}"] = np.isnan(reward)
+    reasons |= {f"missing {name}": gone & ~passive for name, gone in zip(model.action, absent, strict=True)}
+    if encoder is None:
+        design = Design(np.ones((len(rows), 1)), np.zeros(len(rows), np.int64), sparse.csc_array((1, 0)))
+        structure, allowed = Structure((), (), None), np.zeros((len(rows), 1), bool)
+        reasons["an action that no complete row took"] = ~absent.any(axis=0)
+    else:
+        action = encoder.actions.find(rows)
+        encoded = encoder.encode(rows, action, strict=strict)
+        design, structure = encoded.design, encoder.structure
+        reasons |= {f"missing {name}": missing & ~passive for name, missing in encoded.missing_by.items()}
+        ready = encoded.complete & ~passive
+        allowed = np.zeros((len(rows), len(encoder.actions)), bool)
+        feasible = model.feasibility.evaluate(rows.take(ready), coding.labels)
+        known = ~np.isnan(feasible).any(axis=1)
+        allowed[ready] = (feasible == 1) & known[:, None]
+        unknown = reasons["missing feasibility"] = np.zeros(len(rows), bool)
+        unknown[ready] = ~known
+        barred = ready & ~unknown & (action >= 0) & ~allowed[np.arange(len(rows)), design.action]
+        if barred.any():
+            raise TransQError(
+                f"{count(int(barred.sum()), 'row')} took an action that feasible= rules out ({rows.describe(barred)}; "
+                f"action {few(coding.labels[a] for a in np.unique(action[barred]))}). Correct the rule or the rows."
+            )
+        reasons["an action that no complete row took"] = (action == -2) & ~np.any(list(reasons.values()), axis=0)
+    reasons["zero weight"] = weights == 0
+    reasons = {name: where for name, where in reasons.items() if where.any()}
+    excluded = np.any([np.zeros(len(rows), bool), *reasons.values()], axis=0)
+    return Stage(design, structure, task, reward, weights * ~excluded, successor, allowed, passive), reasons
+
+
+def _warn_of_linear_actions(codings: Sequence[StageCoding]) -> None:
+    """Warn of a numeric action with three or more values that enters only as a straight line."""
+    linear = []
+    for encoder in (coding.encoder for coding in codings if coding.encoder):
+        for name, column in encoder.actions.columns.items():
+            uses = [factor for factor in encoder.factors if name in factor.expression.current()]
+            straight = all(f.levels is None and f.expression.powers[name, 0] == 1 for f in uses)
+            if uses and straight and column.levels is None and len(np.unique(column.values)) >= 3:
+                linear.append(name)
+    for name in dict.fromkeys(linear):
+        warn(
+            f"The action {name!r} has three or more values but enters the formula linearly, so only its extremes "
+            f"can be recommended. Write C({name}) to give each value its own effect."
+        )

@@ -1,0 +1,154 @@
+"""What the user asked for at each stage, checked against the frame's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import TransQError, few, show, warn
+from ..formula import Expression, Feasibility, Formula, Scope, parse_formula
+from ..formula.parse import Term
+from ..trajectories import per_stage
+from ..trajectories.table import no_such_column
+
+_NO_DOT = (
+    "'.' is refused in wide data of several stages, where it could include columns from the future. "
+    "Name each stage's covariates."
+)
+
+
+@dataclass(frozen=True)
+class StageModel:
+    """One stage's reward, terms, action columns and feasibility rule."""
+
+    text: str
+    response: Expression | None
+    terms: tuple[Term, ...]
+    dropped: tuple[str, ...]  # terms whose lag reaches before the first stage
+    action: tuple[str, ...]
+    feasibility: Feasibility
+
+    @property
+    def factors(self) -> list[Expression]:
+        return list({id(factor): factor for term in self.terms for factor in term}.values())
+
+    @property
+    def inputs(self) -> list[Expression]:
+        """All that a decision reads."""
+        return self.factors + self.feasibility.expressions
+
+
+Specification = Sequence[StageModel]
+
+
+def action_columns(action: Any, formula: Any, is_long: bool) -> list[tuple[str, ...]]:
+    """The action columns: one entry for long data, and one for each stage of wide data."""
+    several = isinstance(formula, list | tuple | Mapping) and len(formula) > 1
+    is_joint = is_long or (isinstance(action, tuple) and not several)
+    entries = list(action) if isinstance(action, list | tuple) and not is_joint else [action]
+    columns = [tuple(entry) if isinstance(entry, list | tuple) else (entry,) for entry in entries]
+    names = [name for entry in columns for name in entry]
+    if not columns or not all(columns) or not all(isinstance(name, str) for name in names):
+        raise TransQError(f"action must be a column name or a list of column names, not {show(action)}.")
+    if len(set(names)) < len(names):
+        raise TransQError(f"action names a column twice: {few(names)}.")
+    if not is_long and len(columns) > 1 and isinstance(formula, str):
+        raise TransQError(
+            f"Wide data need a formula for each of the {len(columns)} stages that action= lists, but there is one "
+            f"formula. If the columns form a single decision, write action=[{tuple(names)!r}]."
+        )
+    if not is_long and len(columns) == 1 and several:
+        raise TransQError(
+            f"There are {len(formula)} formulas but one action, and so one stage. For wide data give an action "
+            "column for each stage; for long data give id= and stage=."
+        )
+    return columns
+
+
+def specify(
+    formula: Any,
+    actions: Sequence[tuple[str, ...]],
+    feasible: Any,
+    stages: Sequence[Any],
+    columns: Collection[Any],
+    scope: Scope,
+    *,
+    is_long: bool,
+    keys: Collection[Any],
+) -> list[StageModel]:
+    """Parse and check every stage's model. `keys` are the id, stage, task and weight columns."""
+    texts = per_stage("formula", formula, stages)
+    actions = list(actions) * len(stages) if is_long else actions
+    known = dict.fromkeys(columns)
+    for name in (name for entry in actions for name in entry if name not in known):
+        raise no_such_column(name, known)
+    given = per_stage("feasible", feasible, stages) if isinstance(feasible, list) else [feasible] * len(stages)
+    rules = [Feasibility.parse(rule, known, scope) for rule in given]
+
+    for text in texts:
+        if not isinstance(text, str) or "~" not in text:
+            raise TransQError(f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}.")
+    lefts = [parse_formula(text.partition("~")[0] + "~ 1", known, scope, "A reward cannot be '.'.") for text in texts]
+    if not any(left.response for left in lefts):
+        raise TransQError("No formula has a left side, so there is no reward to maximise.")
+    rewards = [left.response.current() if left.response else set() for left in lefts]
+    special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
+    dot = [name for name in known if isinstance(name, str) and name not in special]
+    parsed = {t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT) for t in set(texts)}
+
+    models = [_model(parsed[texts[t]], t, actions[t], rules[t], is_long) for t in range(len(stages))]
+    _refuse_the_future(models, rewards, stages, is_long)
+    silent = [
+        label
+        for label, model in zip(stages, models, strict=True)
+        if not set(model.action) <= set().union(*(factor.current() for factor in model.factors))
+    ]
+    if silent:
+        names = few(dict.fromkeys(name for model in models for name in model.action))
+        warn(f"The formula at stage {few(silent)} leaves out the action ({names}), so it cannot tell actions apart.")
+    return models
+
+
+def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility, is_long: bool) -> StageModel:
+    """The stage's model, without the terms that look back past the first stage."""
+    lagged = [e for e in [*formula.factors, formula.response, *rule.expressions] if e and e.deepest_lag]
+    if lagged and not is_long:
+        raise TransQError(f"{lagged[0].name} needs long data (id= and stage=). In wide data, name the earlier column.")
+    void = {id(e) for e in lagged if e.is_void(t)}
+    if formula.response and id(formula.response) in void:
+        raise TransQError(f"The reward {formula.response.name} looks back past the first stage. Use lag(x, fill=0).")
+    terms = tuple(term for term in formula.terms if not void & set(map(id, term)))
+    dropped = tuple(":".join(f.name for f in term) for term in formula.terms if void & set(map(id, term)))
+    if void:
+        conditions = [pair for pair in rule.conditions if id(pair[1]) not in void]
+        rule = Feasibility(conditions, rule.column, rule.function)
+    return StageModel(formula.text, formula.response, terms, dropped, action, rule)
+
+
+def _refuse_the_future(models: Specification, rewards: list[set[str]], stages: Sequence[Any], is_long: bool) -> None:
+    """Refuse a stage that reads what is known only after its decision."""
+    for t, model in enumerate(models):
+        used = set().union(*(expression.current() for expression in model.inputs))
+        hint = "Use lag() for the previous stage's value." if is_long else "Remove it from that formula."
+        for later in range(t, len(models)):
+            reward = rewards[later] - set(models[later].action)
+            if reward and reward <= used:
+                whose = "its own" if later == t else "a later"
+                raise TransQError(
+                    f"Stage {show(stages[t])} uses {whose} reward, {few(sorted(reward))}, which is not known when "
+                    f"the decision is made. {hint}"
+                )
+            if is_long or later == t:
+                continue
+            if used & set(models[later].action):
+                raise TransQError(
+                    f"Stage {show(stages[t])} uses a later action, {few(sorted(used & set(models[later].action)))}, "
+                    f"which is not known when the decision is made. {hint}"
+                )
+            first, second = model.response, models[later].response
+            if first and second and first.code == second.code:
+                raise TransQError(
+                    f"{first.name} is the reward of stages {t + 1} and {later + 1}, so it would count twice. "
+                    "For a final outcome, leave the earlier left side empty: '~ ...'."
+                )

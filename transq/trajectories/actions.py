@@ -1,0 +1,62 @@
+"""The actions of a stage: each observed combination of the action columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Ints
+from ..errors import TransQError
+from .columns import Column, label_key, plain
+from .table import Rows
+
+
+@dataclass(frozen=True)
+class Actions:
+    """The user's labels (tuples, with several columns), and each column's value under each action."""
+
+    labels: tuple[Any, ...]
+    columns: dict[str, Column]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def taken(self, action: Ints) -> dict[str, Column]:
+        """The action columns of rows that take these actions."""
+        return {name: column.take(action) for name, column in self.columns.items()}
+
+    def index(self, label: Any) -> int:
+        """A label's position, or -1."""
+        keys = [label_key(known) for known in self.labels]
+        return keys.index(label_key(label)) if label_key(label) in keys else -1
+
+    def find(self, rows: Rows) -> Ints:
+        """The action each row took: -1 if it is missing, -2 if it is not one of these."""
+        index, labels = _combinations(rows, list(self.columns))
+        known = [self.index(label) for label in labels]
+        return np.array([-2 if i < 0 else i for i in known] + [-1])[index]
+
+
+def read_actions(rows: Rows, names: Sequence[str]) -> Actions:
+    """The actions that these rows took, in the order of their levels."""
+    index, labels = _combinations(rows, names)
+    first = np.unique(index, return_index=True)[1][int((index < 0).any()) :]
+    return Actions(tuple(labels), {name: rows.take(first).get(name) for name in names})
+
+
+def _combinations(rows: Rows, names: Sequence[str]) -> tuple[Ints, list[Any]]:
+    key, present = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
+    for name in names:
+        column = rows.get(name)
+        if np.isinf(column.values).any():
+            raise TransQError(f"The action {name!r} is infinite for {rows.describe(np.isinf(column.values))}.")
+        column = column.categorical()
+        present &= ~column.missing
+        key = key * len(column.levels or ()) + np.nan_to_num(column.values).astype(np.int64)
+    index = np.full(len(rows), -1)
+    _, first, index[present] = np.unique(key[present], return_index=True, return_inverse=True)
+    labels = [tuple(plain(rows.table.value(name, int(p))) for name in names) for p in rows.positions[present][first]]
+    return index, [label if len(names) > 1 else label[0] for label in labels]

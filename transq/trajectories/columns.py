@@ -1,0 +1,197 @@
+"""Reading one column, whatever its dtype, as numbers or as categories."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, few, warn
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?(inf|Inf|infinity|Infinity)\s*")
+_NEARLY_NUMBER = re.compile(r"\s*[<>≤≥~$€£]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s])*")
+_NOT_AVAILABLE = {".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "unknown"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or the positions of categories among `levels`. NaN is missing in both."""
+
+    values: Floats
+    levels: tuple[Any, ...] | None = None
+    complaint: str | None = None  # why it may be used only inside C()
+
+    @property
+    def missing(self) -> Bools:
+        return np.isnan(self.values)
+
+    @property
+    def is_boolean(self) -> bool:
+        return self.levels is not None and all(isinstance(level, bool) for level in self.levels)
+
+    def take(self, positions: Any) -> Column:
+        return replace(self, values=self.values[positions])
+
+    def recode(self, new: Sequence[Any], missing: Any = np.nan, dtype: Any = float) -> Any:
+        """Replace each level by its entry in `new`."""
+        table = np.array([*new, missing], dtype=dtype)
+        return table[np.where(self.missing, -1, self.values).astype(np.int64)]
+
+    def numbers(self) -> Floats | None:
+        """The values as numbers, with True as 1; None if some are text."""
+        if self.levels is None:
+            return self.values
+        keys = [label_key(level) for level in self.levels]
+        unreadable = [i for i, key in enumerate(keys) if isinstance(key, str)]
+        if np.isin(self.values, unreadable).any():
+            return None
+        return self.recode([np.nan if isinstance(key, str) else key for key in keys])
+
+    def categorical(self) -> Column:
+        """The same column with each distinct number as a level."""
+        if self.levels is not None:
+            return self
+        codes, uniques = pd.factorize(self.values, sort=True)
+        return Column(np.where(codes < 0, np.nan, codes), tuple(plain(u) for u in uniques))
+
+    def codes_among(self, name: str, levels: Sequence[Any], strict: bool = True) -> Floats:
+        """Each value's position among the given levels. Another value is an error, or else NaN."""
+        own = self.categorical()
+        assert own.levels is not None
+        position = {label_key(level): i for i, level in enumerate(levels)}
+        position |= {level: i for i, level in enumerate(levels)}
+        found = [position.get(level, position.get(label_key(level), np.nan)) for level in own.levels]
+        codes = own.recode(found)
+        unknown = np.isnan(codes) & ~own.missing
+        if strict and unknown.any():
+            raise TransQError(
+                f"{name} has a level that was not seen in fitting: {few(own.take(unknown).present_levels())}. "
+                f"The known levels are {few(levels, 10)}. Recode it, or set it to NaN."
+            )
+        return codes
+
+    def present_levels(self) -> list[Any]:
+        assert self.levels is not None
+        return [self.levels[int(i)] for i in np.unique(self.values[~self.missing])]
+
+
+def plain(value: Any) -> Any:
+    """A label as a plain Python value, with 1.0 as 1."""
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, np.timedelta64):
+        return pd.Timedelta(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, tuple):
+        return tuple(plain(part) for part in value)
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+
+
+def label_key(label: Any) -> Any:
+    """What two labels must share to be the same: 1, 1.0, "1" and True do."""
+    if isinstance(label, tuple | list):
+        return tuple(label_key(part) for part in label)
+    if isinstance(label, numbers.Real | decimal.Decimal | np.bool_):
+        return int(label) if isinstance(label, numbers.Integral) else float(label)
+    text = str(label)
+    return float(text) if _NUMBER.fullmatch(text) else text
+
+
+def natural_key(label: Any) -> tuple[Any, ...]:
+    """Sorts numbers by value, and "site 2" before "site 10"."""
+    key = label_key(label)
+    if isinstance(key, int | float):
+        return (0, key, str(label))
+    return (1, [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(label)))], str(label))
+
+
+def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
+    """Each row's position among the distinct values, or -1 where it is missing or blank."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = pd.Categorical(values)
+        codes, uniques = categorical.codes, categorical.categories
+    else:
+        try:
+            codes, uniques = pd.factorize(values)
+        except (TypeError, NotImplementedError) as error:
+            raise TransQError(f"Column {name!r} holds lists or other containers, not single values.") from error
+    if uniques.dtype.kind in "iu":
+        return codes.astype(np.int64), uniques.tolist()
+    labels = [plain(u) for u in uniques]
+    kept = np.array([u == u and not (isinstance(u, str) and not u.strip()) for u in labels] + [False])
+    positions = np.where(kept, np.cumsum(kept) - 1, -1)
+    return positions[codes], [label for label, keep in zip(labels, kept, strict=False) if keep]
+
+
+def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
+    """Read a Series, array or list. With `labels`, text such as "10 mg" is taken to be a category."""
+    if isinstance(values, list):
+        simple = all(type(v) in (float, int, np.float64, np.int64) for v in values)
+        values = np.array(values, dtype=float) if simple else pd.Series(values, dtype=object)
+    dtype = values.dtype
+    is_category = isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
+    if not is_category and dtype.kind in "iuf":
+        if isinstance(dtype, np.dtype):
+            return Column(np.asarray(values, dtype=float))
+        return Column(values.to_numpy(dtype=float, na_value=np.nan))
+    if dtype.kind == "c":
+        raise TransQError(f"Column {name!r} holds complex numbers. Use their real part or modulus.")
+
+    codes, uniques = factorize(name, values)
+    found = Column(np.where(codes < 0, np.nan, codes), tuple(uniques))
+    if uniques and all(isinstance(u, bool) for u in uniques):
+        return Column(found.recode(uniques), (False, True))
+    levels = [u if isinstance(u, str | int | float) else str(u) for u in uniques]
+    if is_category:
+        warn_of_near_duplicates(name, levels)
+        return replace(found, levels=tuple(levels))
+    keys = [label_key(u) for u in uniques]
+    if all(isinstance(key, int | float) for key in keys):
+        return Column(found.recode(keys))
+
+    order = sorted(range(len(levels)), key=lambda i: (isinstance(levels[i], str), levels[i]))
+    complaint = _complaint(name, uniques, np.bincount(codes[codes >= 0], minlength=len(uniques)), labels)
+    warn_of_near_duplicates(name, levels)
+    return Column(found.recode(np.argsort(order).tolist()), tuple(levels[i] for i in order), complaint)
+
+
+def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> str | None:
+    """Why these values should not become dummies unasked, if there is a reason."""
+    if not all(isinstance(u, str | numbers.Number) for u in uniques):
+        kinds = {type(u).__name__ for u in uniques if not isinstance(u, str | numbers.Number)}
+        return (
+            f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}. Turn them into "
+            f"numbers (days since entry, say), or write C({name}) to treat each as a category."
+        )
+    number = np.array([not isinstance(label_key(u), str) for u in uniques])
+    nearly = np.array([isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques])
+    absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])
+    if 2 * counts[number | nearly].sum() <= counts[~absent].sum():
+        return None
+    odd = [u for u, is_number in zip(uniques, number, strict=True) if not is_number]
+    return (
+        f"Column {name!r} is mostly numbers but holds text: {few(odd)}. Convert it to numbers (pandas.read_csv "
+        f"takes na_values= and decimal=), or write C({name}) if the values are categories."
+    )
+
+
+def warn_of_near_duplicates(name: str, labels: Iterable[Any]) -> None:
+    """Warn of labels that differ only in case or outer spaces."""
+    groups = defaultdict(list)
+    for label in labels:
+        groups[str(label).strip().casefold()].append(label)
+    alike = [label for group in groups.values() if len(group) > 1 for label in group]
+    if alike:
+        warn(
+            f"Column {name!r} has labels that differ only in case or outer spaces: {few(alike, 6)}. They are "
+            "treated as different; use .str.strip().str.lower() if they are the same."
+        )
