@@ -6,6 +6,7 @@ from .expression import Expression
 from .feasible import Feasibility
 from .parse import Formula, parse_expression, parse_formula
 from .scope import Scope, caller_scope
+from .structure import describe_structure
 
 __all__ = [
     "Encoder",
@@ -14,6 +15,7 @@ __all__ = [
     "Formula",
     "Scope",
     "caller_scope",
+    "describe_structure",
     "learn_encoder",
     "parse_expression",
     "parse_formula",

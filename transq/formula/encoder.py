@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,13 +14,11 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, few
-from ..methods import Block, Structure
 from ..solvers import Design
 from ..trajectories import Actions, Rows, Table
 from .expression import Expression, Value
 from .transforms import State
 
-_MOST_SYMMETRIC = 2000  # working columns in a term; a larger one keeps its reference levels
 
 
 @dataclass
@@ -106,14 +103,14 @@ class Encoder:
         encoded.design.states[~encoded.complete] = 0
         return encoded
 
-    def _widths(self, subterm: Subterm) -> list[int]:
+    def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)
         return [len(self.factors[f].shift) if contrast is None else contrast.shape[1] for f, contrast in pairs]
 
-    def _columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
+    def columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
         """Each design column's factors, with their contrasts and which of their columns it takes."""
         for subterm in self.subterms:
-            for picks in itertools.product(*map(range, reversed(self._widths(subterm)))):
+            for picks in itertools.product(*map(range, reversed(self.widths(subterm)))):
                 yield list(zip(subterm.factors, subterm.contrasts, reversed(picks), strict=True))
 
     @cached_property
@@ -133,7 +130,7 @@ class Encoder:
         contrasts: dict[tuple[int, int], Floats] = {}
         multipliers: dict[tuple[int, int, int], list[float]] = {}
         entries: list[tuple[int, int, int, float]] = []
-        for j, parts in enumerate(self._columns()):
+        for j, parts in enumerate(self.columns()):
             scale, choices = [1.0] * n_actions, []
             for f, contrast, column in parts:
                 width = -1 if contrast is None else contrast.shape[1]
@@ -157,44 +154,6 @@ class Encoder:
         where = ((table[:, 0] * len(products) + table[:, 1]).astype(np.int32), table[:, 2].astype(np.int32))
         maps = sparse.csc_array((table[:, 3], where), shape=(n_actions * len(products), len(self.names)))
         return list(products), contrasts, maps
-
-    @cached_property
-    def structure(self) -> Structure:
-        """The terms' blocks of columns, with their margins."""
-        subterms = [s for s in self.subterms if math.prod(self._widths(s))]
-        powers = [sum((self.factors[f].expression.powers for f in s.factors), Counter[Any]()) for s in subterms]
-        by_power: dict[frozenset[Any], list[int]] = {}
-        for number, power in enumerate(powers):
-            by_power.setdefault(frozenset(power.items()), []).append(number)
-        blocks, start, constant = [], 0, None
-        for number, (subterm, power) in enumerate(zip(subterms, powers, strict=True)):
-            lower = itertools.product(*([(key, n) for n in range(most + 1)] for key, most in power.items()))
-            keys = [frozenset(pair for pair in pairs if pair[1]) for pairs in lower][1:-1]
-            margins = tuple(m for key in keys for m in by_power.get(key, ()))
-            roles = {self.roles[f] for f in subterm.factors}
-            stop = start + math.prod(self._widths(subterm))
-            shape = (subterm.term, start, stop, power.total(), margins, self._directions(subterm))
-            blocks.append(Block(*shape, uses_action=bool(roles - {"state"}), action_only=roles == {"action"}))
-            if constant is None and all(c is not None and (c.sum(axis=1) == 1).all() for c in subterm.contrasts):
-                constant = number
-            start = stop
-        return Structure(self.names, tuple(blocks), constant)
-
-    def _directions(self, subterm: Subterm) -> Floats | None:
-        """Each level's indicator in the subterm's columns, up to margins, if a factor has a reference level."""
-        reduced = [c is not None and len(c) >= 3 and c.shape[1] == len(c) - 1 for c in subterm.contrasts]
-        widths = self._widths(subterm)
-        if not any(reduced) or math.prod(w + r for w, r in zip(widths, reduced, strict=True)) > _MOST_SYMMETRIC:
-            return None
-        directions = np.ones((1, 1))
-        for contrast, width, has_reference in zip(subterm.contrasts, widths, reduced, strict=True):
-            own = np.eye(width)
-            if has_reference and contrast is not None:
-                own = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))[1:]
-                whole = np.abs(own - own.round()) < 1e-12
-                own[whole] = own.round()[whole]
-            directions = np.kron(own, directions)
-        return directions
 
 
 def _atom(values: Floats, contrast: Floats | None, column: int) -> Floats:

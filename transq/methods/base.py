@@ -26,9 +26,12 @@ class Block:
     stop: int
     degree: int  # how many variables it multiplies
     margins: tuple[int, ...]  # the blocks of its lower-order terms
-    directions: Floats | None  # one for each level, the reference too; None when the columns serve
     uses_action: bool
     action_only: bool
+    # With a factor of three or more levels: each level's own column, the reference level's too, as
+    # {design column: coefficient}; and the margins that still hold that factor.
+    cells: tuple[dict[int, float], ...] = ()
+    cell_margins: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The columns that the penalty acts on.
 
 Each term is residualised on its margins and scaled to unit variance, and a factor with three or more levels
-gets a column for every level. The lasso then ignores units, origins and reference levels.
+gets a column for every level, its reference too. The lasso then ignores units, origins and reference levels.
 """
 
 from __future__ import annotations
@@ -71,7 +71,9 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
         at_level = degree == level
         shapes = defaultdict(list)
         for number in np.unique(block[at_level]).tolist():
-            margins = [c for m in (CONSTANT, *structure.blocks[number].margins) for c in members.get(m, ())]
+            own = structure.blocks[number]
+            lower = own.cell_margins if symmetric and own.cells else own.margins
+            margins = [c for m in (CONSTANT, *lower) for c in members.get(m, ())]
             if margins:
                 shapes[len(margins), len(members[number])].append((margins, members[number]))
         if shapes:
@@ -117,12 +119,13 @@ def _directions(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array
         ones = structure.blocks[structure.constant]
         add(CONSTANT, range(ones.start, ones.stop), [1.0] * (ones.stop - ones.start))
     for number, b in enumerate(structure.blocks):
-        if symmetric and b.directions is not None:
-            for direction in b.directions.T:
-                add(number, (b.start + np.flatnonzero(direction)).tolist(), direction[direction != 0].tolist())
+        if symmetric and b.cells:
+            for cell in b.cells:
+                add(number, cell.keys(), cell.values())
         else:
             redundant = number == structure.constant and (not symmetric or b.stop - b.start < 3)
             for column in range(b.start + redundant, b.stop):
                 add(number, [column], [1.0])
     shape = (len(structure.names), len(block))
-    return sparse.csc_array((np.array(data), indices, indptr), shape=shape), np.array(block)
+    arrays = (np.array(data), np.array(indices, np.int32), np.array(indptr, np.int32))
+    return sparse.csc_array(arrays, shape=shape), np.array(block)

@@ -12,7 +12,7 @@ from ..solvers import Gram, Problem
 from .base import Sample
 from .basis import Basis
 from .shrinkage import group_means
-from .tuning import Folds, K, quick_fit
+from .tuning import Folds, quick_fit
 
 _GROWTH = 1.6  # of the number of sources, from one nested set to the next
 
@@ -54,7 +54,7 @@ class Screen:
         losses = np.average(errors**2, 0, w)
         best = int(np.argmin(losses))
         distance = np.average((errors - errors[:, [best]]) ** 2, 0, w)
-        margin = K["scr"] * 2 * np.sqrt(losses[best] * distance / len(w)) + 1e-9 * losses[best]
+        margin = 2 * np.sqrt(losses[best] * distance / len(w)) + 1e-9 * losses[best]
         chosen = np.flatnonzero(losses <= losses[best] + margin).max()
         shares = np.zeros(self.sample.n_tasks)
         shares[list([members for members, _ in self._grow(target.whole)][chosen])] = 1

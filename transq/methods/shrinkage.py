@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..solvers import Problem
-from .tuning import K, quick_fit
+from .tuning import quick_fit
 
 _ROUNDS = 4
+_CAUTION = 3.0  # two tasks' levels count as different from about 2.3 standard errors apart
 
 
 def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
@@ -60,13 +61,13 @@ def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
         df = int(np.count_nonzero(coef) + present.sum() - 1)
         variances = _mean_variances(residual - means[task], weights, task, n_tasks, df)
         variances = np.maximum(variances, 1e-24 * problem.square + 1e-150)
-        between = np.full(n_tasks, _between_variance(means[present], variances[present], K["lev"]))
+        between = np.full(n_tasks, _between_variance(means[present], variances[present], _CAUTION))
         precision = 1 / (variances + between)
         centre = np.average(means, weights=precision)
         if present[0] and present[1:].any():  # the target may stand apart from sources that agree
             pair = np.array([means[0], np.average(means[1:], weights=precision[1:])])
             spread = np.array([variances[0], 1 / precision[1:].sum()])
-            between[0] = max(between[0], _between_variance(pair, spread, K["lev"]))
+            between[0] = max(between[0], _between_variance(pair, spread, _CAUTION))
             centre = np.average(means, weights=1 / (variances + between))
         share = between / (between + variances)
         previous, offsets = offsets, share * (means - centre)

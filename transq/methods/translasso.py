@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import TransQError, check_number, show
-from ..solvers import Gram, Problem
+from ..solvers import Problem
+from .aggregation import transfer_share
 from .base import Details, Sample, StageFit
 from .basis import Basis
 from .lasso import Penalised
@@ -17,7 +18,7 @@ from .paper import PaperTransLasso
 from .screening import Screen
 from .shrinkage import TaskLevels, task_levels
 from .tuned import Transfer, TunedLasso
-from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, K, Tuned, assign_folds, tune
+from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
 
 if TYPE_CHECKING:
     from ..diagnostics.reweighting import Reweighting
@@ -135,13 +136,14 @@ class TransLasso(Penalised):
             )
         shares[0] = self.pool_target
         pool = sources + target if self.pool_target else sources
-        transfer, errors = self._tune_transfer(centred, basis, shares, pool, target, report)
+        transfer, correction = self._tune_transfer(centred, basis, shares, pool, target, report)
 
         method = TunedLasso(names, 1.0, transfer)
-        if self.guard and errors is not None:
+        if self.guard and correction and correction.held_out is not None:
             own_basis, alone = self._tune_alone(sample, target, None)
             assert alone.held_out is not None and alone.curve is not None
-            share = _transfer_share(target.whole, errors, alone.held_out, report)
+            in_doubt = bool(correction.coef[correction.step.factors > 0].any())
+            share, report.held_out = transfer_share(target.whole, correction.held_out, alone.held_out, in_doubt)
             report.curves["target"] = alone.curve
             method = TunedLasso(
                 names, share, transfer if share > 0 else None, (own_basis, alone.step) if share < 1 else None
@@ -160,8 +162,8 @@ class TransLasso(Penalised):
 
     def _tune_transfer(
         self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
-    ) -> tuple[Transfer, Floats | None]:
-        """Tune both steps. Also returns the target's held-out errors, if it is large enough to have them."""
+    ) -> tuple[Transfer, Tuned | None]:
+        """Tune both steps. Also returns the correction's tuning, if the target has rows."""
         pool, target = pool.in_basis(basis), target.in_basis(basis)
         everyone = pool.whole if self.pool_target else pool.whole + target.whole
         problem = self._first_step(sample, basis, everyone)
@@ -177,7 +179,7 @@ class TransLasso(Penalised):
             if step and step.curve:
                 report.curves[name] = step.curve
         transfer = Transfer(basis, shares, offsets, pooled.step, correction.step if correction else None)
-        return transfer, correction.held_out if correction else None
+        return transfer, correction
 
     def _tune_correction(
         self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool
@@ -192,27 +194,6 @@ class TransLasso(Penalised):
         problem = Problem(target.whole, residuals[0], factors, ridge)
         choices = Choices(self.lambda_target, self.relax, self.adaptive, sceptical=True, noise=levels.noise)
         return tune(problem, target, choices, residuals[1:])
-
-
-def _transfer_share(target: Gram, transfer: Floats, alone: Floats, report: Details) -> float:
-    """The transfer fit's weight against the target-only fit, from their held-out errors.
-
-    It is the weight of least held-out loss, unless that cannot be told from 1.
-    """
-    gap = alone - transfer
-    distance = target.mean(gap**2)
-    share = 1.0
-    if distance > 1e-18 * target.mean(alone**2):
-        best = float(np.clip(target.mean(alone * gap) / distance, 0, 1))
-        error = np.sqrt(target.mean((alone - best * gap) ** 2) / (target.n * distance))
-        share = 1.0 if target.mean(alone * gap) / distance >= 1 - K["agg"] * error else best
-    gain = alone**2 - (alone - share * gap) ** 2
-    report.held_out = {
-        "target_only": target.mean(alone**2),
-        "transfer": target.mean((alone - share * gap) ** 2),
-        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / (target.n - 1))),
-    }
-    return share
 
 
 def _reported(fit: StageFit, report: Details) -> StageFit:

@@ -16,7 +16,10 @@ from .basis import Basis
 
 FEWEST_TO_VALIDATE = 8  # subjects
 _RELAX_GRID = np.array([1.0, 0.75, 0.5, 0.25, 0.0])
-K = dict(cost=1.0, se=0.0, ccost=1.0, cse=1.0, ad=1.0, power=1.0, agg=1.5, lev=2.0, scr=1.0)
+
+# Cross-validation keeps a noise column that happens to be selected in every fold. So each column is charged
+# this many noise variances, more when it is unshrunk; and the adaptive lasso must win by a margin.
+_COLUMN_CHARGE, _RELAXED_CHARGE, _ADAPTIVE_CHARGE = 1.0, 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -119,22 +122,24 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
         return _from_theory(whole, choices)
     responses = fold_responses or [whole.y] * len(folds.parts)
     training = [replace(whole, gram=g, y=y) for g, y in zip(folds.training, responses, strict=True)]
-    sceptical = choices.sceptical
     families = [_Family(whole, training, folds, choices)]
     if choices.adaptive and choices.penalty is None and families[0].can_adapt:
         families.append(families[0].adapted())
 
-    losses = np.concatenate([family.losses.ravel() for family in families])
-    sizes = np.concatenate([family.sizes.ravel() for family in families])
+    losses = np.vstack([family.losses for family in families])  # penalties by relaxations
+    sizes = np.concatenate([family.path.sizes for family in families])[:, None]
+    charges = (sizes - sizes.min()) * (_COLUMN_CHARGE + _RELAXED_CHARGE * choices.relax_grid)
+    charges *= 2 if choices.sceptical else 1
+    charges[len(families[0].losses) :] += _ADAPTIVE_CHARGE
     n, tolerance = folds.whole.n, 1e-9 * losses.min() + 1e-13 * losses.max()
-    scores = losses * (1 + K["ccost" if sceptical else "cost"] * (sizes - sizes.min()) / n)
+    scores = losses * (1 + charges / n)
     best = _first_minimum(scores, tolerance)
-    caution = K["cse" if sceptical else "se"]
-    if caution:
+    if choices.sceptical:  # the smallest model within one standard error of the paired difference
         errors = _candidate(families, best).held_out
-        distance = np.concatenate([family.distances(errors).ravel() for family in families])
-        near = scores <= scores[best] + caution * 2 * np.sqrt(losses[best] * distance / n) + tolerance
-        smallest = near & (sizes == sizes[near].min())
+        assert errors is not None
+        distances = np.vstack([family.distances(errors) for family in families])
+        near = scores <= scores.flat[best] + 2 * np.sqrt(losses.flat[best] * distances / n) + tolerance
+        smallest = near & (sizes == sizes[near.any(axis=1)].min())
         best = _first_minimum(np.where(smallest, scores, np.inf), tolerance)
     return _candidate(families, best)
 
@@ -173,7 +178,6 @@ class _Family:
         sums = np.column_stack([np.einsum("i,ij,ij->j", self.weights, a, b) for a, b in pairs])
         r = self.relax
         self.losses = np.maximum(sums @ np.array([(1 - r) ** 2, 2 * r * (1 - r), r**2]), 0)
-        self.sizes = np.broadcast_to(self.path.sizes[:, None], self.losses.shape)
 
     def _fold_path(self, problem: Problem) -> Path:
         """The same penalties, allowing for the smaller sample. The first stands for 'select nothing'."""
@@ -197,7 +201,7 @@ class _Family:
         def reweighted(problem: Problem, path: Path) -> Problem:
             size = np.abs(path.lasso[self._pilot]) * np.sqrt(self.whole.gram.diagonal)
             factors = np.divide(error, size, out=np.full_like(size, np.inf), where=size > 1e-6 * error)
-            return replace(problem, factors=np.where(problem.factors == 0, 0.0, factors ** K["power"]))
+            return replace(problem, factors=np.where(problem.factors == 0, 0.0, factors))
 
         training = [reweighted(*pair) for pair in zip(self.training, self.paths, strict=True)]
         return _Family(reweighted(self.whole, self.path), training, self.folds, self.choices)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, count, few, show, warn
-from ..formula import Encoder, learn_encoder
+from ..formula import Encoder, describe_structure, learn_encoder
 from ..induction import ENDED, Stage, Study
 from ..methods import Structure
 from ..solvers import Design
@@ -33,6 +34,10 @@ class StageCoding:
     @property
     def labels(self) -> tuple[Any, ...]:
         return self.encoder.actions.labels if self.encoder else ()
+
+    @cached_property
+    def structure(self) -> Structure:
+        return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
 
 
 @dataclass(frozen=True)
@@ -197,12 +202,12 @@ def encode_stage(
     reasons |= {f"missing {name}": gone & ~passive for name, gone in zip(model.action, absent, strict=True)}
     if encoder is None:
         design = Design(np.ones((len(rows), 1)), np.zeros(len(rows), np.int64), sparse.csc_array((1, 0)))
-        structure, allowed = Structure((), (), None), np.zeros((len(rows), 1), bool)
+        allowed = np.zeros((len(rows), 1), bool)
         reasons["an action that no complete row took"] = ~absent.any(axis=0)
     else:
         action = encoder.actions.find(rows)
         encoded = encoder.encode(rows, action, strict=strict)
-        design, structure = encoded.design, encoder.structure
+        design = encoded.design
         reasons |= {f"missing {name}": missing & ~passive for name, missing in encoded.missing_by.items()}
         ready = encoded.complete & ~passive
         allowed = np.zeros((len(rows), len(encoder.actions)), bool)
@@ -221,7 +226,7 @@ def encode_stage(
     reasons["zero weight"] = weights == 0
     reasons = {name: where for name, where in reasons.items() if where.any()}
     excluded = np.any([np.zeros(len(rows), bool), *reasons.values()], axis=0)
-    return Stage(design, structure, task, reward, weights * ~excluded, successor, allowed, passive), reasons
+    return Stage(design, coding.structure, task, reward, weights * ~excluded, successor, allowed, passive), reasons
 
 
 def _warn_of_linear_actions(codings: Sequence[StageCoding]) -> None:

@@ -1,0 +1,1 @@
+"""Simulation studies and timings. Run one with: python -m benchmarks.NAME"""

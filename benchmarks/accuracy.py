@@ -1,0 +1,95 @@
+"""The default estimator's accuracy, beside its peers, with helpful and harmful sources."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import transq as tq
+from transq.simulate import Chain
+
+from . import designs
+from .common import fit_model, mean_se, options, print_table, ratio_se, repeat, squared_error
+from .peers import TwoStepLassoCV
+
+
+def errors(design: designs.Design, methods: dict[str, Any], seed: int) -> dict[str, float]:
+    model, data = design["target"][0], tq.simulate.cohorts(design, seed)
+    return {name: squared_error(fit_model(model, data, m).params, model.params) for name, m in methods.items()}
+
+
+def against(args: argparse.Namespace, title: str, cases: dict[str, designs.Design], peer: str, method: Any) -> None:
+    rows = []
+    for name, design in cases.items():
+        runs = repeat(errors, args, design, {"ours": tq.TransLasso(), "peer": method})
+        cells = {"TransLasso()": mean_se(runs.ours), peer: mean_se(runs.peer), "Ratio": ratio_se(runs.ours, runs.peer)}
+        rows.append({"Design": name, **cells})
+    print_table(title, rows)
+
+
+def other(args: argparse.Namespace) -> None:
+    against(args, "Against scikit-learn", designs.OTHER, "Two-step LassoCV", TwoStepLassoCV())
+
+
+def harmful(args: argparse.Namespace) -> None:
+    against(args, "Only harmful sources", designs.HARMFUL, "Lasso()", tq.Lasso())
+    against(args, "Helpful sources among harmful ones", designs.MIXED, "Lasso()", tq.Lasso())
+
+
+def star_errors(star: pd.DataFrame, seed: int) -> dict[str, float]:
+    """One of the 20 largest schools, cut to 25 pupils: the last stage's error on its other pupils."""
+    last = star[star["stage"] == 3]
+    school = last["task"].value_counts().sort_index().nlargest(20).index[seed % 20]
+    pupils = last.loc[last["task"] == school, "id"].to_numpy()
+    held_out = np.random.default_rng(seed).permutation(pupils)[25:]
+    test = last[last["id"].isin(held_out)]
+    formula = "reward ~ action * (prev_read + prev_math + prev_action + k_aide + female + black + age)"
+    found = {}
+    for name, method in {"ours": tq.TransLasso(), "peer": tq.Lasso()}.items():
+        keys = {"action": "action", "id": "id", "stage": "stage", "task": "task", "target": school}
+        fit = tq.qlearn(formula, last[~last["id"].isin(held_out)], **keys, method=method)
+        q = fit.predict(test, stage=3)
+        # A target that took one action alone has one column of Q-values.
+        taken = q.to_numpy()[np.arange(len(q)), q.columns.get_indexer(test["action"])]
+        found[name] = float(np.mean((test["reward"] - taken) ** 2))
+    return found
+
+
+def star(args: argparse.Namespace) -> None:
+    if args.data is None:
+        print("\nSTAR is left out: pass --data with the folder that holds star_long.csv.")
+        return
+    runs = repeat(star_errors, args, pd.read_csv(args.data / "star_long.csv"))
+    row = {"TransLasso()": mean_se(runs.ours), "Lasso()": mean_se(runs.peer), "Ratio": ratio_se(runs.ours, runs.peer)}
+    print_table("STAR schools as targets of 25 pupils: last-stage squared error", [row])
+
+
+def variants(args: argparse.Namespace) -> None:
+    base = Chain(4, 2)
+    later = designs.pair(base, replace(base, reward_shift=(0, 0, 0, 1.0)), 50, 300)
+    moved = replace(base, transition_shift=-3.0)
+    weights = {"Importance weights": tq.ImportanceWeights(), "MMD weights": tq.MMDWeights()}
+    shifted = {name: tq.TransLasso(shift=shift) for name, shift in weights.items()}
+    cases = [
+        ("The source's last reward differs", later, {"No re-targeting": tq.TransLasso(retarget=False)}),
+        ("The source's transitions differ", designs.pair(base, moved, 100, 500), shifted),
+        ("The transitions agree", designs.pair(base, base, 100, 500), shifted),
+    ]
+    rows = []
+    for name, design, methods in cases:
+        runs = repeat(errors, args, design, {"default": tq.TransLasso(), **methods})
+        for variant in methods:
+            cells = {"Default": mean_se(runs.default), "Variant's error": mean_se(runs[variant])}
+            rows.append({"Design": name, "Variant": variant, **cells, "Ratio": ratio_se(runs[variant], runs.default)})
+    print_table("Re-targeting and reweighting", rows)
+
+
+if __name__ == "__main__":
+    parts = {"other": other, "harmful": harmful, "star": star, "variants": variants}
+    arguments = options(__doc__, 200, parts)
+    for part in arguments.only:
+        parts[part](arguments)

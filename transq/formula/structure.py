@@ -1,0 +1,99 @@
+"""Describing a design's terms to the methods: their columns, their margins, and their factors' levels."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..methods import Block, Structure
+from .encoder import Encoder, Subterm
+
+_MOST_CELLS = 2000  # in one term; a larger one keeps its reference levels
+
+Part = tuple[int, int, int]  # a factor, how many columns code it, and which of them
+
+
+def describe_structure(encoder: Encoder) -> Structure:
+    subterms = [s for s in encoder.subterms if math.prod(encoder.widths(s))]
+    powers = [_power(encoder, s.factors) for s in subterms]
+    by_power: dict[frozenset[Any], list[int]] = {}
+    for number, power in enumerate(powers):
+        by_power.setdefault(frozenset(power.items()), []).append(number)
+    cells = _Cells(encoder)
+    blocks, start, constant = [], 0, None
+    for number, (subterm, power) in enumerate(zip(subterms, powers, strict=True)):
+        lower = itertools.product(*([(key, n) for n in range(most + 1)] for key, most in power.items()))
+        keys = [frozenset(pair for pair in pairs if pair[1]) for pairs in lower][1:-1]
+        margins = tuple(m for key in keys for m in by_power.get(key, ()))
+        roles = {encoder.roles[f] for f in subterm.factors}
+        stop = start + math.prod(encoder.widths(subterm))
+        many = [f for f, c in zip(subterm.factors, subterm.contrasts, strict=True) if c is not None and len(c) >= 3]
+        kept = _power(encoder, many)
+        blocks.append(
+            Block(
+                *(subterm.term, start, stop, power.total(), margins),
+                uses_action=bool(roles - {"state"}),
+                action_only=roles == {"action"},
+                cells=cells.of(subterm) if many else (),
+                cell_margins=tuple(m for m in margins if powers[m] >= kept) if many else (),
+            )
+        )
+        if constant is None and all(c is not None and (c.sum(axis=1) == 1).all() for c in subterm.contrasts):
+            constant = number
+        start = stop
+    return Structure(encoder.names, tuple(blocks), constant)
+
+
+def _power(encoder: Encoder, factors: Any) -> Counter[Any]:
+    power: Counter[Any] = Counter()
+    for f in factors:
+        power.update(encoder.factors[f].expression.powers)
+    return power
+
+
+class _Cells:
+    """Writes each level's indicator, times the term's other factors, in the design's columns."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self.encoder = encoder
+        self.position: dict[frozenset[Part], int] = {}
+        self.indicators: dict[int, list[list[tuple[Part | None, float]]]] = {}
+
+    def of(self, subterm: Subterm) -> tuple[dict[int, float], ...]:
+        widths = self.encoder.widths(subterm)
+        if math.prod(width + 1 for width in widths) > 2 * _MOST_CELLS:
+            return ()
+        if not self.position:
+            for j, parts in enumerate(self.encoder.columns()):
+                self.position[frozenset((f, -1 if c is None else c.shape[1], i) for f, c, i in parts)] = j
+        choices = []
+        for f, contrast, width in zip(subterm.factors, subterm.contrasts, widths, strict=True):
+            if contrast is not None and len(contrast) >= 3 and width == len(contrast) - 1:
+                choices.append(self._levels(f, contrast))
+            else:
+                choices.append([[((f, -1 if contrast is None else width, i), 1.0)] for i in range(width)])
+        cells = []
+        for cell in itertools.product(*choices):
+            column = {}
+            for picked in itertools.product(*cell):
+                key = frozenset(part for part, _ in picked if part is not None)
+                if key in self.position:
+                    column[self.position[key]] = math.prod(value for _, value in picked)
+                elif key:  # a margin is coded in some other way
+                    return ()
+            cells.append(column)
+        return tuple(cells)
+
+    def _levels(self, f: int, contrast: Floats) -> list[list[tuple[Part | None, float]]]:
+        """Each level's indicator, from the constant (None) and the contrast's columns."""
+        if f not in self.indicators:
+            inverse = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))
+            inverse = np.where(np.abs(inverse - inverse.round()) < 1e-10, inverse.round(), inverse)
+            parts = [None, *((f, contrast.shape[1], i) for i in range(contrast.shape[1]))]
+            self.indicators[f] = [[(parts[i], level[i]) for i in np.flatnonzero(level)] for level in inverse.T]
+        return self.indicators[f]

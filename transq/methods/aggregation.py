@@ -1,0 +1,34 @@
+"""Weighing the transfer fit against the target-only fit, by the target's held-out loss."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats
+from ..solvers import Gram
+
+_EVIDENCE = (0.25, 1.25)  # standard errors at which the weight starts to leave 1, and has left it wholly
+
+
+def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool) -> tuple[float, dict[str, float]]:
+    """The transfer fit's weight, from the two fits' held-out errors, and the losses to report.
+
+    The weight of least loss is noisy, and flatters the target-only fit, which was tuned on these same rows.
+    So the weight stays at 1 until the target-only fit has the lower loss (the best weight is under 1/2) or,
+    where the sources are already `in_doubt`, until any mixture has.
+    """
+    gap = alone - transfer
+    distance = target.mean(gap**2)
+    share = 1.0
+    if distance > 1e-18 * target.mean(alone**2):
+        slope = target.mean(alone * gap) / distance
+        best = float(np.clip(slope, 0, 1))
+        error = max(np.sqrt(target.mean((alone - best * gap) ** 2) / (target.n * distance)), 1e-12)
+        evidence = ((1.0 if in_doubt else 0.5) - slope) / error
+        share -= float(np.interp(evidence, _EVIDENCE, (0, 1))) * (1 - best * (best > error))
+    gain = alone**2 - (alone - share * gap) ** 2
+    return share, {
+        "target_only": target.mean(alone**2),
+        "transfer": target.mean((alone - share * gap) ** 2),
+        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / (target.n - 1))),
+    }
