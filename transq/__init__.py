@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import TransQError, TransQWarning
 
 if TYPE_CHECKING:
-    from . import datasets, plot, simulate
+    from . import datasets, plot, sepsis, simulate
     from .api import qlearn
     from .diagnostics import ImportanceWeights, MMDWeights
     from .methods import OLS, Lasso, TransLasso, TwoStep
@@ -33,6 +33,7 @@ __all__ = [
     "plot",
     "qlearn",
     "run_episodes",
+    "sepsis",
     "simulate",
 ]
 

@@ -1,4 +1,4 @@
-"""The summary of a fit, and of its bootstrap."""
+"""The summary of a fit."""
 
 from __future__ import annotations
 

@@ -40,6 +40,11 @@ class Fit:
         self.policy, self.record, self._training = policy, record, training
 
     @property
+    def has_rows(self) -> bool:
+        """Whether it holds the rows it was fitted on. A loaded fit does not."""
+        return self._training is not None
+
+    @property
     def training(self) -> Training:
         """The rows that were fitted, as arrays."""
         if self._training is None:
@@ -147,7 +152,7 @@ class Fit:
         self,
         n_boot: int = 500,
         seed: int = 0,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         *,
         cluster: str | None = None,
         m: int | str = "adaptive",
@@ -160,8 +165,8 @@ class Fit:
         ----------
         n_boot, seed : int
             The results depend on these, and not on `n_jobs`.
-        n_jobs : int
-            joblib's workers; -1 uses every core.
+        n_jobs : int, optional
+            joblib's workers; -1 uses every core. By default one, or as `joblib.parallel_config` says.
         cluster : str, optional
             A column whose groups of subjects are resampled whole.
         m : "adaptive", "n" or int
@@ -210,8 +215,7 @@ class Fit:
         """
         from ..inference import evaluate
 
-        name = "learnt" if policy is None else policy if isinstance(policy, str) else "given"
-        return evaluate(self, data, {name: policy}, propensity, estimator, n_folds, cluster, seed)
+        return evaluate(self, data, [policy], propensity, estimator, n_folds, cluster, seed)
 
     def compare(
         self,

@@ -150,9 +150,7 @@ class Gram:
         """The arrays, as the compiled kernels take them."""
         design, maps = self.design, self.design.maps
         indptr, indices = maps.indptr.astype(np.int32, copy=False), maps.indices.astype(np.int32, copy=False)
-        arrays = (design.states, design.action, self.weights, self.moments, indptr, indices, maps.data)
-        # Workers receive read-only arrays, for which numba would compile everything a second time.
-        return (*(array if array.flags.writeable else array.copy() for array in arrays), self.total)
+        return design.states, design.action, self.weights, self.moments, indptr, indices, maps.data, self.total
 
     def columns(self, columns: Ints) -> Floats:
         """The chosen columns, one to a row."""

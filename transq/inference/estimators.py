@@ -1,0 +1,60 @@
+"""Inverse weighting and the sequential doubly robust estimate, on arrays of subjects by stages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+
+NAMES = {
+    "dr": "Sequential doubly robust estimates",
+    "ipw": "Inverse probability weighted estimates",
+    "wipw": "Normalised inverse probability weighted estimates",
+}
+
+
+@dataclass(frozen=True)
+class Followed:
+    """How the subjects' trajectories bear on one policy. Rewards and Q-values are discounted to entry."""
+
+    ratio: Floats  # 1 / propensity if the policy's action was taken, else 0; 1 where it makes no choice
+    chooses: Bools
+    q: Floats  # of the policy's action; 0 where it makes no choice
+
+
+def estimate(
+    estimator: str, policy: Followed, rewards: Floats, weights: Floats, scores: list[Floats]
+) -> tuple[float, Floats, float]:
+    """The value, each subject's influence on it, and the effective sample size.
+
+    `weights` sum to 1. `scores` are those of each stage's fitted propensity model, whose estimation the
+    influence allows for.
+    """
+    after = np.cumprod(policy.ratio, axis=1)
+    final = weights * after[:, -1]
+    ess = float(final.sum() ** 2 / (final @ final)) if final.any() else 0.0
+    if not ess and estimator != "dr":
+        return np.nan, np.full(len(weights), np.nan), ess
+    first = np.zeros(len(weights))
+    if estimator == "wipw":
+        after = after / (weights @ after)
+        means = weights @ (after * rewards)
+        terms, first = after * (rewards - means), first + means.sum()
+    elif estimator == "dr":
+        following = np.column_stack([policy.q[:, 1:], first])
+        terms, first = after * (rewards + following - policy.q), policy.q[:, 0]
+    else:
+        terms = after * rewards
+    each = first + terms.sum(axis=1)
+    value = float(weights @ each)
+    influence = weights * (each - value)
+
+    tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1] * policy.chooses * weights[:, None]
+    fitted = 0
+    for t, score in enumerate(scores):
+        if score.shape[1] and policy.chooses[:, t].any():
+            influence = influence - score @ np.linalg.lstsq(score, tails[:, t], rcond=1e-8)[0]
+            fitted += score.shape[1]
+    return value, influence * np.sqrt(len(weights) / max(len(weights) - fitted, 1)), ess

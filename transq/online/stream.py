@@ -1,0 +1,5 @@
+"""Streaming re-targeting."""
+
+
+class Stream:
+    """Learns from transitions as they arrive."""
