@@ -140,8 +140,10 @@ def bootstrap(
         scale, centre = np.sqrt(size / n), debiased.mean(axis=0)
         bias = scale * (centre - chain.coefficients(drawn.mean(axis=0) * n / size - 1))
         estimate = chain.coefficients() - bias
+    # At a tie the resamples show only about two thirds of that bias. The rest counts as error, of either sign.
+    errors = scale * (debiased - centre) + np.outer(np.resize([0.5, -0.5], n_boot), bias)
     resampling = Resampling(n_boot, n, size, ties, cluster, int(lost.sum()), int(uncertified.sum()))
-    result = Bootstrap(fit, resampling, estimate, scale * (debiased - centre), shrunken, chain.projections, chain.units)
+    result = Bootstrap(fit, resampling, estimate, errors, shrunken, chain.projections, chain.units)
     _warn(result, term_index(fit.policy))
     return result
 

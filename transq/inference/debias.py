@@ -44,17 +44,21 @@ class Projection:
         return len(self.rows) - self.span.shape[1]
 
     def residuals(self, y: Floats, unit: Ints) -> Floats:
-        """The weighted residuals, inflated for leverage within each resampled unit (HC2, or CR2)."""
+        """The weighted residuals, inflated for leverage within each resampled unit.
+
+        This is HC2 (CR2 for clusters). A selected core has fitted some of the noise, and gets HC3.
+        """
+        power = 0.5 if self.is_exact else 1.0
         centred = self.root_weights * (y[self.rows] - self.offset_fit)
         raw = centred - self.span @ (self.span.T @ centred)
         room = 1 - (self.span**2).sum(axis=1)
         # A row that is fitted exactly shows no noise, so it is given the others'.
         typical = np.sqrt(raw @ raw / self.residual_df)
-        out = np.where(room > 1e-8, raw / np.sqrt(np.maximum(room, 1e-8)), typical)
+        out = np.where(room > 1e-8, raw / np.maximum(room, 1e-8) ** power, typical)
         for group in np.flatnonzero(np.bincount(unit) > 1):
             rows = np.flatnonzero(unit == group)
             u, s, _ = np.linalg.svd(self.span[rows], full_matrices=False)
-            gain = np.where(s**2 < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - s**2, 1e-8)), 1.0)
+            gain = np.where(s**2 < 1 - 1e-8, np.maximum(1 - s**2, 1e-8) ** -power, 1.0)
             out[rows] = raw[rows] + u @ ((gain - 1) * (u.T @ raw[rows]))
         return out
 

@@ -23,12 +23,12 @@ def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool
     if distance > 1e-18 * target.mean(alone**2):
         slope = target.mean(alone * gap) / distance
         best = float(np.clip(slope, 0, 1))
-        error = max(np.sqrt(target.mean((alone - best * gap) ** 2) / (target.n * distance)), 1e-12)
+        error = max(np.sqrt(target.mean((alone - best * gap) ** 2) / (target.effective_n * distance)), 1e-12)
         evidence = ((1.0 if in_doubt else 0.5) - slope) / error
         share -= float(np.interp(evidence, _EVIDENCE, (0, 1))) * (1 - best * (best > error))
     gain = alone**2 - (alone - share * gap) ** 2
     return share, {
         "target_only": target.mean(alone**2),
         "transfer": target.mean((alone - share * gap) ** 2),
-        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / (target.n - 1))),
+        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / max(target.effective_n - 1, 1))),
     }

@@ -54,7 +54,7 @@ class Screen:
         losses = np.average(errors**2, 0, w)
         best = int(np.argmin(losses))
         distance = np.average((errors - errors[:, [best]]) ** 2, 0, w)
-        margin = 2 * np.sqrt(losses[best] * distance / len(w)) + 1e-9 * losses[best]
+        margin = 2 * np.sqrt(losses[best] * distance / target.whole.effective_n) + 1e-9 * losses[best]
         chosen = np.flatnonzero(losses <= losses[best] + margin).max()
         shares = np.zeros(self.sample.n_tasks)
         shares[list([members for members, _ in self._grow(target.whole)][chosen])] = 1

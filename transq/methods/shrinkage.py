@@ -93,9 +93,9 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
     if noise <= 1e-20 * problem.square:
         return np.zeros(len(columns))
     # The floor keeps half of a typical action's estimated effect, however alike the actions look.
-    between = max(_between_variance(effects[seen], variances[seen], 0.0), noise * seen.sum() / gram.n)
+    between = max(_between_variance(effects[seen], variances[seen], 0.0), noise * seen.sum() / gram.effective_n)
     ridge = np.zeros(len(columns))
     for j in np.flatnonzero(columns):
         by_action = design.take([0]).q_values(1.0 * (np.arange(len(columns)) == j))[0, seen]
-        ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.n)
+        ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.effective_n)
     return ridge

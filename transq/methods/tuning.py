@@ -104,7 +104,7 @@ class Folds:
 
 def quick_fit(problem: Problem) -> Floats:
     """Least squares on the lasso support with the best extended BIC: a rough fit without validation."""
-    path, n = problem.path(), problem.gram.n
+    path, n = problem.path(), problem.gram.effective_n
     cost = 2 * np.log(max(np.isfinite(problem.factors).sum(), 3))
     sizes = path.sizes
     fit = n * np.log(path.residual + np.finfo(float).tiny)
@@ -131,7 +131,7 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
     charges = (sizes - sizes.min()) * (_COLUMN_CHARGE + _RELAXED_CHARGE * choices.relax_grid)
     charges *= 2 if choices.sceptical else 1
     charges[len(families[0].losses) :] += _ADAPTIVE_CHARGE
-    n, tolerance = folds.whole.n, 1e-9 * losses.min() + 1e-13 * losses.max()
+    n, tolerance = folds.whole.effective_n, 1e-9 * losses.min() + 1e-13 * losses.max()
     scores = losses * (1 + charges / n)
     best = _first_minimum(scores, tolerance)
     if choices.sceptical:  # the smallest model within one standard error of the paired difference
@@ -196,7 +196,7 @@ class _Family:
 
     def adapted(self) -> _Family:
         """The adaptive lasso, in which each fold takes its weights from its own plain fit."""
-        error = np.sqrt(self.losses[self._pilot, -1] / self.whole.gram.n)
+        error = np.sqrt(self.losses[self._pilot, -1] / self.whole.gram.effective_n)
 
         def reweighted(problem: Problem, path: Path) -> Problem:
             size = np.abs(path.lasso[self._pilot]) * np.sqrt(self.whole.gram.diagonal)
@@ -227,7 +227,7 @@ class _Family:
 
 def _from_theory(problem: Problem, choices: Choices) -> Tuned:
     """The penalty `sigma sqrt(2 log(p) / n)`, with sigma from the unpenalised terms' fit if not known."""
-    n = problem.gram.n
+    n = problem.gram.effective_n
     penalty, noise = choices.penalty, choices.noise
     if penalty is None:
         if noise is None:

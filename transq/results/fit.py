@@ -16,6 +16,7 @@ from .record import Record
 from .training import Training
 
 if TYPE_CHECKING:
+    from ..diagnostics import Assumptions
     from ..inference import Bootstrap, Evaluation
     from ..methods import Method
     from ..report import Summary
@@ -136,7 +137,7 @@ class Fit:
 
         return summarise(self, max_terms)
 
-    def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Any:
+    def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
         """How far each source is from the target, by stage, and how well the target covers each action.
 
         Returns
@@ -146,7 +147,7 @@ class Fit:
         """
         from ..diagnostics import check_assumptions
 
-        return check_assumptions(self.training, n_permutations, seed)
+        return check_assumptions(self, n_permutations, seed)
 
     def bootstrap(
         self,

@@ -146,6 +146,11 @@ class Gram:
         return int(np.count_nonzero(self.weights))
 
     @cached_property
+    def effective_n(self) -> float:
+        """How many equally weighted rows would be as precise."""
+        return self.total**2 / float(self.weights @ self.weights) if self.n else 0.0
+
+    @cached_property
     def packed(self) -> tuple[Any, ...]:
         """The arrays, as the compiled kernels take them."""
         design, maps = self.design, self.design.maps

@@ -1,0 +1,125 @@
+"""Checking what transfer assumes: similar rewards, designs and transitions, and actions that are covered."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Floats, one_thread
+from ..errors import check_integer
+from ..induction import Stage
+from ..methods.basis import standard_basis
+from ..results.tables import stage_index
+from ..solvers import Design
+from .mmd import Discrepancy, mmd_test
+from .transitions import Transitions, sparse_fit, standardised
+
+if TYPE_CHECKING:
+    from ..report import Summary
+    from ..results import Fit
+
+_COLUMNS = ["n", "reward_distance", "reward_p", "design_mmd", "design_p", "transition_mmd", "transition_p"]
+_UNKNOWN = Discrepancy(np.nan, np.nan)
+
+
+@dataclass(frozen=True, repr=False)
+class Assumptions:
+    """Made by `Fit.check_assumptions`. It prints as two tables, with a guide to them.
+
+    Attributes
+    ----------
+    sources : DataFrame
+        By (stage, source): `n`; `reward_distance` and `reward_p`; `design_mmd` and `design_p`;
+        `transition_mmd` and `transition_p`.
+    coverage : DataFrame
+        By (stage, action): `n_target`, `share_target`, `n_source` and `share_recommended`.
+    """
+
+    sources: pd.DataFrame
+    coverage: pd.DataFrame
+
+    def summary(self) -> Summary:
+        from ..report import summarise_assumptions
+
+        return summarise_assumptions(self)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def check_assumptions(fit: Fit, n_permutations: int, seed: int) -> Assumptions:
+    """See `Fit.check_assumptions`."""
+    check_integer("n_permutations", n_permutations, 1)
+    rng = np.random.default_rng(check_integer("seed", seed))
+    study, learnt = fit.training.prepared.study, fit.training.learnt
+    sources, coverage = [], []
+    with one_thread():
+        for t, stage in enumerate(study.stages):
+            is_last = t + 1 == len(study.stages)
+            moves = None if is_last else Transitions.of(stage, learnt[t], study.stages[t + 1], learnt[t + 1])
+            for k in range(1, study.n_tasks):
+                rows = np.flatnonzero((stage.weights > 0) & np.isin(stage.task, (0, k)))
+                is_target = stage.task[rows] == 0
+                rewards = design = _UNKNOWN
+                if min(is_target.sum(), (~is_target).sum()) >= 2:
+                    rewards = _reward_distance(stage, rows)
+                    design = mmd_test(stage.design.states[rows], is_target, 0 * rows, n_permutations, rng)
+                transitions = moves.compare(k, n_permutations, rng) if moves else _UNKNOWN
+                sources.append([int((~is_target).sum()), *rewards, *design, *transitions])
+            coverage += _coverage(stage, fit.record.stages[t].recommended, len(fit.policy.rules[t].coding.labels))
+    source_index = stage_index(fit.policy, [list(fit.policy.layout.tasks[1:])] * len(learnt), "source")
+    action_index = stage_index(fit.policy, [list(rule.coding.labels) for rule in fit.policy.rules], "action")
+    return Assumptions(
+        pd.DataFrame(sources, source_index, _COLUMNS),
+        pd.DataFrame(coverage, action_index, ["n_target", "share_target", "n_source", "share_recommended"]),
+    )
+
+
+def _coverage(stage: Stage, recommended: list[float], n_actions: int) -> list[tuple[float, ...]]:
+    used = stage.weights > 0
+    target, source = (np.bincount(stage.design.action[used & side], minlength=n_actions) for side in (stage.task == 0, stage.task > 0))
+    shares = recommended or [np.nan] * n_actions
+    return [(target[a], target[a] / max(target.sum(), 1), source[a], shares[a]) for a in range(n_actions)]
+
+
+def _reward_distance(stage: Stage, rows: np.ndarray) -> Discrepancy:
+    """The root mean squared gap between two tasks' reward models over the target's rows, and Chow's test.
+
+    Both use every term if the rows allow, and otherwise those that a sparse fit to either task selects.
+    The gap is corrected for sampling noise, and is in residual standard deviations.
+    """
+    y, is_target, design = stage.reward[rows], stage.task[rows] == 0, stage.design.take(rows)
+    if not np.ptp(y):
+        return _UNKNOWN
+    basis = standard_basis(stage.structure, design.gram(np.ones(len(rows))), symmetric=False)
+    x, y = standardised(basis.design(design).dense()[:, int(basis.has_constant) :]), y - y.mean()
+    smaller = min(is_target.sum(), (~is_target).sum())
+    if 3 * x.shape[1] > smaller:
+        fits = [sparse_fit(Design.from_dense(x), y, 1.0 * side) for side in (is_target, ~is_target)]
+        size = np.append(np.inf, np.abs(fits).max(axis=0)[1:])
+        x = x[:, np.argsort(-size)[: min(np.count_nonzero(size), max(smaller // 2, 1))]]
+
+    def regress(side: np.ndarray) -> tuple[Floats, float, int]:
+        inverse = np.linalg.pinv(x[side], 1e-9)
+        rank = round(float((inverse * x[side].T).sum()))
+        return inverse, float(((y[side] - x[side] @ (inverse @ y[side])) ** 2).sum()), rank
+
+    (own, own_rss, own_rank), (other, other_rss, other_rank) = regress(is_target), regress(~is_target)
+    _, joint_rss, joint_rank = regress(np.ones(len(y), bool))
+    df, extra = len(y) - own_rank - other_rank, own_rank + other_rank - joint_rank
+    noise = max((own_rss + other_rss) / max(df, 1), 1e-12 * y.var())
+    if df < 1 or extra < 1:
+        return _UNKNOWN
+    gap = x[is_target] @ (own @ y[is_target] - other @ y[~is_target])
+    second = x[is_target].T @ x[is_target]
+    expected = own_rank + ((second @ other) * other).sum()
+    distance = np.sqrt(max(gap @ gap / noise - expected, 0) / is_target.sum())
+    statistic = max(joint_rss - own_rss - other_rss, 0) / extra / noise
+    return Discrepancy(float(distance), float(special.fdtrc(extra, df, statistic)))

@@ -1,0 +1,77 @@
+"""A stage's transitions, reduced to the parts of the next state that its value depends on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..induction import Learnt, Stage
+from ..methods.basis import standard_basis
+from ..methods.tuning import quick_fit
+from ..solvers import Design, Problem
+from .mmd import Discrepancy, mmd_test
+
+_MOST_FEATURES = 20
+
+
+def sparse_fit(design: Design, y: Floats, weights: Floats) -> Floats:
+    """A quick sparse regression on standardised columns, of which the first, the constant, is free."""
+    problem = Problem.plain(design.gram(weights), y)
+    problem.factors[0] = 0
+    return quick_fit(problem)
+
+
+def standardised(columns: Floats) -> Floats:
+    """A constant, and then the columns with mean 0 and variance 1 (or all 0)."""
+    scale = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+    return np.column_stack([np.ones(len(columns)), (columns - columns.mean(axis=0)) / scale])
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """The rows of a stage whose next state is known."""
+
+    rows: Ints
+    task: Ints
+    action: Ints
+    current: Floats  # a constant, then the standardised design
+    following: Floats  # standardised features of the next state
+
+    @classmethod
+    def of(cls, stage: Stage, learnt: Learnt, later: Stage, later_learnt: Learnt) -> Transitions | None:
+        rows = np.flatnonzero((stage.weights > 0) & (stage.successor >= 0) & np.isfinite(learnt.y))
+        rows = rows[later.allowed[stage.successor[rows]].any(axis=1)]
+        if len(rows) < 8:
+            return None
+        states, coef = later.design.states[stage.successor[rows]], later_learnt.fit.coef
+        if coef is None:  # without coefficients, a sparse fit to the value says what matters
+            size = np.abs(sparse_fit(Design.from_dense(standardised(states)), learnt.y[rows], np.ones(len(rows))))[1:]
+        else:
+            size = np.abs(later.design.state_coef(np.nan_to_num(coef))).max(axis=0) * states.std(axis=0)
+        chosen = np.argsort(-size)[: min(np.count_nonzero(size), _MOST_FEATURES)]
+        design = stage.design.take(rows)
+        basis = standard_basis(stage.structure, design.gram(np.ones(len(rows))), symmetric=False)
+        current = standardised(basis.design(design).dense()[:, int(basis.has_constant) :])
+        found = cls(rows, stage.task[rows], design.action, current, standardised(states[:, chosen])[:, 1:])
+        # What is carried over unchanged, such as the last action, cannot differ between tasks.
+        random = found.surprises(np.arange(len(rows))).std(axis=0) > 1e-6
+        return cls(rows, found.task, found.action, current, found.following[:, random])
+
+    def pair(self, source: int) -> Ints:
+        return np.flatnonzero((self.task == 0) | (self.task == source))
+
+    def surprises(self, rows: Ints) -> Floats:
+        """The next state less its prediction from the current state and action, fitted on these rows."""
+        design, out = Design.from_dense(self.current[rows]), self.following[rows].copy()
+        for j in range(out.shape[1]):
+            out[:, j] -= design.dot(sparse_fit(design, out[:, j].copy(), np.ones(len(rows))))
+        return out
+
+    def compare(self, source: int, n_permutations: int, rng: np.random.Generator) -> Discrepancy:
+        """The discrepancy between a source's surprises and the target's, among those who took each action."""
+        rows = self.pair(source)
+        if len(rows) < 8:
+            return Discrepancy(np.nan, np.nan)
+        return mmd_test(self.surprises(rows), self.task[rows] == 0, self.action[rows], n_permutations, rng)
