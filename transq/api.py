@@ -113,7 +113,9 @@ class Call:
         check_number("gamma", self.gamma, 0, 1)
         check_choice("align", self.align, ("start", "end"))
         check_integer("seed", self.seed)
-        keys = {name: getattr(self, name) for name in ("id", "stage", "task") if getattr(self, name) is not None}
+        keys = {
+            name: getattr(self, name) for name in ("id", "stage", "task") if getattr(self, name) is not None
+        }
         for name, column in keys.items():
             if not isinstance(column, str):
                 raise TransQError(f"{name} must be the name of a column, not {show(column)[:80]}.")
@@ -139,10 +141,16 @@ class Call:
             raise TransQError("The frame is empty: it has no rows.")
         table.data = table.frame.copy(deep=not _copies_on_write())  # later edits must not reach the fit
         stages = stages if is_long else tuple(range(1, len(actions) + 1))
-        found = locate(table, self.id, self.stage, self.task, target=self.target, align=self.align, stages=stages)
+        found = locate(
+            table, self.id, self.stage, self.task, target=self.target, align=self.align, stages=stages
+        )
         weights = read_weights(found, self.weights)
-        shifts = [getattr(method, "shift", None) for method in per_stage("method", self.method, found.layout.stages)]
-        keys += [c for c in (self.weights, *(getattr(s, "ratio", None) for s in shifts)) if isinstance(c, str)]
+        shifts = [
+            getattr(method, "shift", None) for method in per_stage("method", self.method, found.layout.stages)
+        ]
+        keys += [
+            c for c in (self.weights, *(getattr(s, "ratio", None) for s in shifts)) if isinstance(c, str)
+        ]
         arguments = (self.formula, actions, self.feasible, found.layout.stages, table.names, scope)
         models = specify(*arguments, is_long=is_long, keys=keys)
         return prepare(found, models, weights, float(self.gamma), int(self.seed))
@@ -165,14 +173,20 @@ class Call:
             default = getattr(Call, name, None)
             if name == "weights" and not isinstance(value, str | None):
                 shown[name] = "<array>"
-            elif name not in ("formula", "method") and value is not None and not (default is not None and value == default):
+            elif (
+                name not in ("formula", "method")
+                and value is not None
+                and not (default is not None and value == default)
+            ):
                 shown[name] = _describe(value)
         return shown
 
 
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
-        hint = f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {show(method)}"
+        hint = (
+            f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {show(method)}"
+        )
         raise TransQError(f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}.")
 
 
@@ -181,7 +195,9 @@ def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
     learnt, values = induce(prepared.study, methods)
     if any(method.shift for method in methods):
         stages = [
-            replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t)) if method.shift else stage
+            replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t))
+            if method.shift
+            else stage
             for t, (stage, method) in enumerate(zip(prepared.study.stages, methods, strict=True))
         ]
         prepared = replace(prepared, study=replace(prepared.study, stages=stages))

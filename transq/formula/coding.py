@@ -79,7 +79,9 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     return Encoder(names, factors, subterms, actions)
 
 
-def _levels(expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions) -> tuple[Any, ...]:
+def _levels(
+    expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions
+) -> tuple[Any, ...]:
     """The levels that occur, under any action."""
     if value.column.is_boolean:
         return (False, True)
@@ -103,7 +105,9 @@ def _shift(values: Floats) -> list[float]:
     return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
 
 
-def _check_row_wise(expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions) -> None:
+def _check_row_wise(
+    expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions
+) -> None:
     """Catch code such as `x - x.mean()`, whose value for a row changes with the other rows."""
     if expression.is_column or len(rows) < 2:
         return
@@ -111,7 +115,10 @@ def _check_row_wise(expression: Expression, rows: Rows, state: list[State], valu
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TransQWarning)
-            same = all(_same(expression.evaluate(rows.take(r), state).column, value.column.take(r)) for r in (some, some[:1]))
+            same = all(
+                _same(expression.evaluate(rows.take(r), state).column, value.column.take(r))
+                for r in (some, some[:1])
+            )
     except TransQError:
         same = False
     if same:
@@ -127,7 +134,9 @@ def _check_row_wise(expression: Expression, rows: Rows, state: list[State], valu
 
 def _same(first: Column, second: Column) -> bool:
     if first.levels is None and second.levels is None:
-        return first.values.shape == second.values.shape and np.allclose(first.values, second.values, 1e-9, 1e-12)
+        return first.values.shape == second.values.shape and np.allclose(
+            first.values, second.values, 1e-9, 1e-12
+        )
     second = second.categorical()
     return np.array_equal(first.codes_among("", second.levels or (), strict=False), second.values)
 
@@ -157,14 +166,18 @@ def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows
 
 
 @functools.lru_cache(maxsize=32)
-def _coded(terms: tuple[tuple[int, ...], ...], stubs: tuple[_Stub, ...]) -> tuple[tuple[str, ...], list[Subterm]]:
+def _coded(
+    terms: tuple[tuple[int, ...], ...], stubs: tuple[_Stub, ...]
+) -> tuple[tuple[str, ...], list[Subterm]]:
     """patsy's column names, and how it codes each term."""
     termlist = [patsy.Term([stubs[f] for f in term]) for term in terms]
     try:
         info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[0]
     except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError, IndexError) as error:
         named = ", ".join(f"{s.label} with levels {s.levels}" for s in stubs if s.contrast is not None)
-        raise TransQError(f"The terms cannot be coded ({named}): {getattr(error, 'message', error)}") from None
+        raise TransQError(
+            f"The terms cannot be coded ({named}): {getattr(error, 'message', error)}"
+        ) from None
     number = {stub: f for f, stub in enumerate(stubs)}
     subterms = []
     for term, codings in info.term_codings.items():

@@ -20,7 +20,6 @@ from .expression import Expression, Value
 from .transforms import State
 
 
-
 @dataclass
 class Factor:
     """An expression with what was learnt about it: its levels if categorical, else its width."""
@@ -37,14 +36,20 @@ class Factor:
         if self.levels is not None:
             codes = column.codes_among(name, self.levels, strict)
             unseen = np.isnan(codes) & ~column.missing
-            return codes[:, None], value.missing_by | ({f"{name} (unseen level)": unseen} if unseen.any() else {})
+            return codes[:, None], value.missing_by | (
+                {f"{name} (unseen level)": unseen} if unseen.any() else {}
+            )
         numbers = column.numbers()
         if numbers is None:
             text = [level for level in column.present_levels() if isinstance(level, str)]
-            raise TransQError(column.complaint or f"{name} held numbers in fitting, but here has text: {few(text)}.")
+            raise TransQError(
+                column.complaint or f"{name} held numbers in fitting, but here has text: {few(text)}."
+            )
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
         if numbers.shape[1] != len(self.shift) and not value.missing.all():
-            raise TransQError(f"{name} had {len(self.shift)} columns in fitting, but here has {numbers.shape[1]}.")
+            raise TransQError(
+                f"{name} had {len(self.shift)} columns in fitting, but here has {numbers.shape[1]}."
+            )
         unshifted = not any(self.shift) and numbers.shape[1] == len(self.shift)
         return numbers if unshifted else numbers - self.shift, value.missing_by
 
@@ -105,7 +110,9 @@ class Encoder:
 
     def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)
-        return [len(self.factors[f].shift) if contrast is None else contrast.shape[1] for f, contrast in pairs]
+        return [
+            len(self.factors[f].shift) if contrast is None else contrast.shape[1] for f, contrast in pairs
+        ]
 
     def columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
         """Each design column's factors, with their contrasts and which of their columns it takes."""
@@ -125,7 +132,9 @@ class Encoder:
         }
         if any(np.isnan(values).any() for values in by_action.values()):
             name = next(self.factors[f].expression.name for f, v in by_action.items() if np.isnan(v).any())
-            raise TransQError(f"{name} cannot be computed for every one of the actions {few(self.actions.labels)}.")
+            raise TransQError(
+                f"{name} cannot be computed for every one of the actions {few(self.actions.labels)}."
+            )
         products: dict[tuple[Atom, ...], int] = {(): 0}
         contrasts: dict[tuple[int, int], Floats] = {}
         multipliers: dict[tuple[int, int, int], list[float]] = {}
@@ -137,7 +146,9 @@ class Encoder:
                 shift = self.factors[f].shift[column] if contrast is None else 0.0
                 if f in by_action:
                     if (f, width, column) not in multipliers:
-                        multipliers[f, width, column] = (_atom(by_action[f], contrast, column) + shift).tolist()
+                        multipliers[f, width, column] = (
+                            _atom(by_action[f], contrast, column) + shift
+                        ).tolist()
                     scale = [s * m for s, m in zip(scale, multipliers[f, width, column], strict=True)]
                     continue
                 if contrast is not None:

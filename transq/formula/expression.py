@@ -47,7 +47,9 @@ class Value:
 class Expression:
     """Code in which columns appear as `Q("name")`, shown to the user as `name`."""
 
-    def __init__(self, name: str, code: str, functions: Scope | None = None, column: str | None = None) -> None:
+    def __init__(
+        self, name: str, code: str, functions: Scope | None = None, column: str | None = None
+    ) -> None:
         self.name, self.code, self.functions = name, code, dict(functions or {})
         self.variables = [Variable(column)] if column is not None else []
         self.transforms: list[str] = []
@@ -193,7 +195,11 @@ class Expression:
             return pd.Series(column.values)
         codes = np.where(column.missing, -1, column.values).astype(np.int64)
         values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object)))
-        if self.code.startswith(("C(", "factor(")) and self.powers.total() == 1 and self.code not in self.powers:
+        if (
+            self.code.startswith(("C(", "factor("))
+            and self.powers.total() == 1
+            and self.code not in self.powers
+        ):
             return values  # C(x) keeps the order of x's categories
         return values.astype(object).infer_objects()
 
@@ -218,7 +224,9 @@ def _read(name: str, result: Any, n: int) -> Value:
     if not isinstance(data, pd.Series | pd.Categorical):
         data = np.asarray(data)
     if data.ndim not in (1, 2) or len(data) != n:
-        raise TransQError(f"{name} must give one value for each of the {n:,} rows, but its shape is {data.shape}.")
+        raise TransQError(
+            f"{name} must give one value for each of the {n:,} rows, but its shape is {data.shape}."
+        )
     if data.ndim == 2 and not isinstance(result, Categorical):
         return Value(Column(np.asarray(data, dtype=float)))
     with warnings.catch_warnings():
@@ -252,7 +260,11 @@ class _Compiler(ast.NodeTransformer):
         if name == "lag":
             return self._lagged(node)
         self.generic_visit(node)
-        if hasattr(functions[name], "__patsy_stateful_transform__") if name in functions else name in TRANSFORMS:
+        if (
+            hasattr(functions[name], "__patsy_stateful_transform__")
+            if name in functions
+            else name in TRANSFORMS
+        ):
             self.expression.transforms.append(name)
             node.func = ast.Name("_transform", ast.Load())
             node.args[:0] = [ast.Constant(len(self.expression.transforms) - 1), ast.Constant(name)]
@@ -276,4 +288,6 @@ class _Compiler(ast.NodeTransformer):
         self.lag, self.filled = outer
         if "fill" not in given:
             return inner
-        return ast.Call(ast.Name("_fill", ast.Load()), [inner, ast.Constant(depth), self.visit(given["fill"])], [])
+        return ast.Call(
+            ast.Name("_fill", ast.Load()), [inner, ast.Constant(depth), self.visit(given["fill"])], []
+        )

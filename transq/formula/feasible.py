@@ -63,7 +63,9 @@ class Feasibility:
         keys = [label_key(label) for label in labels]
         for label, _ in self.conditions:
             if label_key(label) not in keys:
-                raise TransQError(f"feasible names the action {show(label)}, which nobody took. {nearest(label, labels)}")
+                raise TransQError(
+                    f"feasible names the action {show(label)}, which nobody took. {nearest(label, labels)}"
+                )
 
     def evaluate(self, rows: Rows, labels: Sequence[Any]) -> Floats:
         """Rows by actions: 1 if open, 0 if not, NaN if a missing value leaves it unknown."""
@@ -72,7 +74,9 @@ class Feasibility:
         for label, expression in self.conditions:
             if label_key(label) in keys:
                 values = expression.evaluate(rows, []).column.numbers()
-                out[:, keys.index(label_key(label))] = _truth(f"The condition {expression.name!r}", values, len(rows))
+                out[:, keys.index(label_key(label))] = _truth(
+                    f"The condition {expression.name!r}", values, len(rows)
+                )
         if self.column is not None:
             rows.table.raw(self.column)
             for i, cell in enumerate(rows.frame()[self.column]):
@@ -83,8 +87,12 @@ class Feasibility:
                 try:
                     result = pd.Series(self.function(frame.copy(), label), index=frame.index)
                 except Exception as error:
-                    raise TransQError(f"feasible(rows, action) failed for action {show(label)}: {error!r}") from error
-                out[:, a] = _truth("The feasible function", read_column("feasible", result).numbers(), len(rows))
+                    raise TransQError(
+                        f"feasible(rows, action) failed for action {show(label)}: {error!r}"
+                    ) from error
+                out[:, a] = _truth(
+                    "The feasible function", read_column("feasible", result).numbers(), len(rows)
+                )
         return out
 
 
@@ -106,7 +114,9 @@ def _listed(cell: Any, keys: list[Any]) -> list[float]:
         if not isinstance(cell, tuple) and pd.isna(cell):
             return [np.nan] * len(keys)
         if isinstance(cell, bool | np.bool_):
-            raise TransQError(f"A feasible column lists actions ({few(keys)}). For True/False, use {{action: column}}.")
+            raise TransQError(
+                f"A feasible column lists actions ({few(keys)}). For True/False, use {{action: column}}."
+            )
         cell = [cell]
     listed = {label_key(label) for label in cell}
     return [float(key in listed) for key in keys]

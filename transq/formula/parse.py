@@ -91,7 +91,11 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
         left, right = _terms(names.rewrite(text))
     except patsy.PatsyError as error:
         origin = error.origin
-        near = f" near {names.restore(origin.code[max(origin.start - 10, 0) : origin.end + 10])!r}" if origin else ""
+        near = (
+            f" near {names.restore(origin.code[max(origin.start - 10, 0) : origin.end + 10])!r}"
+            if origin
+            else ""
+        )
         raise TransQError(f"The formula {text[:200]!r} cannot be read{near}: {error.message}.") from None
     except (RecursionError, SyntaxError, AssertionError, ValueError) as error:
         if isinstance(error, TransQError):
@@ -99,7 +103,9 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
         raise TransQError(f"The formula {text[:200]!r} cannot be read: {error}.") from None
     if len(left) > 1 or any(len(term) != 1 for term in left):
         raise TransQError(f"The left side of {text[:200]!r} must be one reward. For a sum, write I(a + b).")
-    factors = {code: names.expression(code) for code in dict.fromkeys(c for term in left + right for c in term)}
+    factors = {
+        code: names.expression(code) for code in dict.fromkeys(c for term in left + right for c in term)
+    }
     terms = tuple(tuple(factors[code] for code in term) for term in right)
     return Formula(text, factors[left[0][0]] if left else None, terms)
 
@@ -140,4 +146,6 @@ def _balanced(node: ParseNode) -> ParseNode:
 
 def _sum(nodes: list[ParseNode]) -> ParseNode:
     half = len(nodes) // 2
-    return ParseNode("+", None, [_sum(nodes[:half]), _sum(nodes[half:])], nodes[0].origin) if half else nodes[0]
+    return (
+        ParseNode("+", None, [_sum(nodes[:half]), _sum(nodes[half:])], nodes[0].origin) if half else nodes[0]
+    )

@@ -56,7 +56,9 @@ def caller_scope() -> Scope:
     return ChainMap(*names)
 
 
-def resolve(tree: ast.expr, columns: Collection[Any], aliases: Mapping[str, str], scope: Scope) -> tuple[str, Scope]:
+def resolve(
+    tree: ast.expr, columns: Collection[Any], aliases: Mapping[str, str], scope: Scope
+) -> tuple[str, Scope]:
     """Code in which every column is `Q("name")` and every setting a literal, and the caller's functions in it."""
     resolver = _Resolver(columns, aliases, scope)
     return ast.unparse(resolver.visit(tree)), resolver.functions
@@ -72,7 +74,9 @@ class _Resolver(ast.NodeTransformer):
         if name not in self.columns:
             error = no_such_column(name, self.columns)
             if name in self.scope and not callable(self.scope[name]):
-                raise TransQError(f"{error} A formula does not read your variable {name}: add it to the frame.")
+                raise TransQError(
+                    f"{error} A formula does not read your variable {name}: add it to the frame."
+                )
             raise error
         return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
 
@@ -150,4 +154,6 @@ def _literal(name: str, value: Any) -> ast.expr:
             return ast.parse(text, mode="eval").body
         except (ValueError, SyntaxError):
             pass
-    raise TransQError(f"There is no column {name!r}, and your variable {name} is not a plain number, text or list.")
+    raise TransQError(
+        f"There is no column {name!r}, and your variable {name} is not a plain number, text or list."
+    )

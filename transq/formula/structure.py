@@ -32,7 +32,11 @@ def describe_structure(encoder: Encoder) -> Structure:
         margins = tuple(m for key in keys for m in by_power.get(key, ()))
         roles = {encoder.roles[f] for f in subterm.factors}
         stop = start + math.prod(encoder.widths(subterm))
-        many = [f for f, c in zip(subterm.factors, subterm.contrasts, strict=True) if c is not None and len(c) >= 3]
+        many = [
+            f
+            for f, c in zip(subterm.factors, subterm.contrasts, strict=True)
+            if c is not None and len(c) >= 3
+        ]
         kept = _power(encoder, many)
         blocks.append(
             Block(
@@ -95,5 +99,7 @@ class _Cells:
             inverse = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))
             inverse = np.where(np.abs(inverse - inverse.round()) < 1e-10, inverse.round(), inverse)
             parts = [None, *((f, contrast.shape[1], i) for i in range(contrast.shape[1]))]
-            self.indicators[f] = [[(parts[i], level[i]) for i in np.flatnonzero(level)] for level in inverse.T]
+            self.indicators[f] = [
+                [(parts[i], level[i]) for i in np.flatnonzero(level)] for level in inverse.T
+            ]
         return self.indicators[f]

@@ -61,7 +61,9 @@ def _learn_bs(
     elif df is not None and df != len(knots) + degree + include_intercept:
         raise ValueError(f"df={df} does not agree with {len(knots)} knots")
     if not lower < upper or any(not lower <= knot <= upper for knot in knots):
-        raise ValueError(f"the values must vary, and the knots must lie in their range, {lower:g} to {upper:g}")
+        raise ValueError(
+            f"the values must vary, and the knots must lie in their range, {lower:g} to {upper:g}"
+        )
     every = np.sort(np.concatenate([[lower, upper] * (degree + 1), knots]))
     return {"knots": every.tolist(), "degree": int(degree), "intercept": bool(include_intercept)}
 
@@ -71,7 +73,9 @@ def _apply_bs(state: State, x: Any, *_: Any, **__: Any) -> Floats:
 
     values, knots, degree = _floats(x), np.array(state["knots"]), state["degree"]
     if ((values < knots[0]) | (values > knots[-1])).any():
-        warn(f"Some values lie beyond the spline's range, {knots[0]:g} to {knots[-1]:g}, so bs() extrapolates.")
+        warn(
+            f"Some values lie beyond the spline's range, {knots[0]:g} to {knots[-1]:g}, so bs() extrapolates."
+        )
     # Knots that pile up on a bound give columns of zeros, and empty end pieces that cannot be extended.
     low, high = (int((knots == bound).sum()) - degree - 1 for bound in (knots[0], knots[-1]))
     trimmed = knots[low : len(knots) - high]

@@ -26,7 +26,9 @@ def make_fit(training: Training, arguments: dict[str, str]) -> tuple[Fit, list[s
     prepared, learnt = training.prepared, training.learnt
     layout = prepared.trajectories.layout
     if not any(at_stage.fit.is_fitted for at_stage in learnt):
-        raise TransQError(f"The target {show(layout.tasks[0])} has no complete row with a weight at any stage.")
+        raise TransQError(
+            f"The target {show(layout.tasks[0])} has no complete row with a weight at any stage."
+        )
     stages = [_stage_record(training, t) for t in range(len(learnt))]
     entry, weights = prepared.at_entry(training.values), prepared.subject_weights
     valued = (prepared.trajectories.task == 0) & np.isfinite(entry) & (weights > 0)
@@ -45,7 +47,9 @@ def _stage_record(training: Training, t: int) -> StageRecord:
     stage = study.stages[t]
     relevant = (stage.task == 0) | method.uses_sources
     reasons = training.prepared.reasons[t] | {NO_FUTURE: (stage.weights > 0) & np.isnan(learnt.y)}
-    left_out = {name: int((rows & relevant).sum()) for name, rows in reasons.items() if (rows & relevant).any()}
+    left_out = {
+        name: int((rows & relevant).sum()) for name, rows in reasons.items() if (rows & relevant).any()
+    }
 
     weights = training.prepared.row_weights[training.prepared.rows(t).positions]
     advised = (stage.task == 0) & np.isfinite(learnt.best_value) & (weights > 0)
@@ -72,7 +76,9 @@ def _at(labels: Sequence[Any]) -> str:
 
 def _missing(stages: Sequence[StageRecord]) -> list[str]:
     causes = sum((Counter(stage.left_out) for stage in stages), Counter[str]())
-    listed = [f"{name}: {n:,}" for name, n in causes.most_common() if name not in (NO_DECISION, "zero weight")]
+    listed = [
+        f"{name}: {n:,}" for name, n in causes.most_common() if name not in (NO_DECISION, "zero weight")
+    ]
     return [f"Rows were left out of the fit ({'; '.join(listed)})."] if listed else []
 
 
@@ -89,7 +95,9 @@ def _thin(training: Training, stages: Sequence[StageRecord], uses_sources: bool)
     if tiny:
         size = count(max(stages[t].used[0] for t in tiny), "subject")
         where = _at([layout.stages[t] for t in tiny])
-        messages.append(f"The target has only {size}{' or fewer' * (len(tiny) > 1)} at {where}: too few to rely on.")
+        messages.append(
+            f"The target has only {size}{' or fewer' * (len(tiny) > 1)} at {where}: too few to rely on."
+        )
     gaps = [(k, t) for k in range(1, len(layout.tasks)) for t in decided if not stages[t].used[k]]
     if gaps and uses_sources:
         sources = list(dict.fromkeys(layout.tasks[k] for k, _ in gaps))
@@ -104,7 +112,9 @@ def _thin(training: Training, stages: Sequence[StageRecord], uses_sources: bool)
 def _from_methods(training: Training) -> list[str]:
     prepared = training.prepared
     found = defaultdict(list)
-    for label, coding, learnt in zip(prepared.trajectories.layout.stages, prepared.codings, training.learnt, strict=True):
+    for label, coding, learnt in zip(
+        prepared.trajectories.layout.stages, prepared.codings, training.learnt, strict=True
+    ):
         details = learnt.fit.details
         for message in details.warnings if coding.encoder else ():
             found[message].append(label)
@@ -121,7 +131,9 @@ def _notes(training: Training, stages: Sequence[StageRecord], uses_sources: bool
     notes = []
     for label, coding in zip(labels, prepared.codings, strict=True):
         if coding.model.dropped:
-            notes.append(f"Dropped at stage {show(label)}, which has no earlier row: {few(coding.model.dropped)}.")
+            notes.append(
+                f"Dropped at stage {show(label)}, which has no earlier row: {few(coding.model.dropped)}."
+            )
     if len(found.layout.tasks) > 1 and not uses_sources:
         notes.append("This method uses the target alone.")
     if len(found.layout.tasks) == 1 and any(method.uses_sources for method in training.methods):
@@ -139,7 +151,9 @@ def _notes(training: Training, stages: Sequence[StageRecord], uses_sources: bool
         notes.append(f"{count(found.n_blank, 'blank row')} ignored.")
     tied = [label for label, stage in zip(labels, stages, strict=True) if stage.tied > 0]
     if tied:
-        notes.append(f"Actions tie exactly for some subjects at {_at(tied)}; the first of them is recommended.")
+        notes.append(
+            f"Actions tie exactly for some subjects at {_at(tied)}; the first of them is recommended."
+        )
     if not all(method.retarget for method in training.methods):
         notes.append("Source rows carry their own task's future value, not the target's (no re-targeting).")
     return notes

@@ -86,7 +86,9 @@ class Policy:
         if stage is not None or len(self.rules) == 1:
             t = 0 if stage is None else layout.position(stage)
             if not self.rules[t].fit.is_fitted:
-                raise TransQError(f"Stage {show(layout.stages[t])} had no decisions to fit, so it has no Q-function.")
+                raise TransQError(
+                    f"Stage {show(layout.stages[t])} had no decisions to fit, so it has no Q-function."
+                )
             previous = self._locate(table).previous if self.rules[t].looks_back and table.n else None
             parts = [(t, Rows(table, everything, previous))]
         elif not layout.is_long or layout.stage not in table:
@@ -120,7 +122,9 @@ class Policy:
                 continue
             where = f"at stage {show(self.layout.stages[t])}"
             if expression.absent_rows(rows).all():
-                raise TransQError(f"{expression.name} {where} needs each subject's earlier rows; include them.")
+                raise TransQError(
+                    f"{expression.name} {where} needs each subject's earlier rows; include them."
+                )
             filled = ~rows.reaches(min(expression.deepest_lag, t)) & ~expression.absent_rows(rows)
             if t and filled.any() and self.layout.align == "start":
                 warn(

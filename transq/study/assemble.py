@@ -78,7 +78,9 @@ def prepare(found: Trajectories, models: Specification, weights: Floats, gamma: 
     return prepared
 
 
-def prepare_new(found: Trajectories, codings: Sequence[StageCoding], weights: Floats, like: Study) -> Prepared:
+def prepare_new(
+    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, like: Study
+) -> Prepared:
     """Build other subjects' arrays with a fit's coding."""
     return _assemble(found, [coding.model for coding in codings], codings, weights, like.gamma, like.seed)
 
@@ -110,14 +112,18 @@ def _assemble(
         reward, w = rewards[subjects, t], weights[rows.positions]
         try:
             coding = codings[t] if codings else learn_coding(model, rows, np.isfinite(reward) & (w > 0))
-            stage, why = encode_stage(coding, rows, reward, w, found.task[subjects], successor, strict=bool(codings))
+            stage, why = encode_stage(
+                coding, rows, reward, w, found.task[subjects], successor, strict=bool(codings)
+            )
         except TransQError as error:
             raise TransQError(f"Stage {show(found.layout.stages[t])}: {error}") from error.__cause__
         stages.append(stage)
         learnt.append(coding)
         members.append(subjects)
         reasons.append(why)
-    return Prepared(Study(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights)
+    return Prepared(
+        Study(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights
+    )
 
 
 def read_reward(model: StageModel, rows: Rows) -> Floats:
@@ -137,7 +143,9 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
     return values
 
 
-def _wide_trajectories(found: Trajectories, models: Specification, rewards: Floats) -> tuple[Trajectories, Floats]:
+def _wide_trajectories(
+    found: Trajectories, models: Specification, rewards: Floats
+) -> tuple[Trajectories, Floats]:
     """Mark the stages that each subject of a wide frame never reached."""
     rows = found.rows(0)[1]
     acted = np.column_stack([~_absent(model, rows).all(axis=0) for model in models])
@@ -151,11 +159,17 @@ def _wide_trajectories(found: Trajectories, models: Specification, rewards: Floa
     if not kept.any():
         raise TransQError("No row has an action or a reward.")
     if not kept.all():
-        warn(f"{count(int((~kept).sum()), 'subject')} left out, with no action or reward ({rows.describe(~kept)}).")
+        warn(
+            f"{count(int((~kept).sum()), 'subject')} left out, with no action or reward ({rows.describe(~kept)})."
+        )
     positions = np.where(present, found.positions, -1)[kept]
-    found = replace(found, positions=positions, task=found.task[kept], n_blank=found.n_blank + int((~kept).sum()))
+    found = replace(
+        found, positions=positions, task=found.task[kept], n_blank=found.n_blank + int((~kept).sum())
+    )
     if not np.array_equal(aligned(found), positions):
-        raise TransQError("align='end' needs long data, because each stage of wide data has columns of its own.")
+        raise TransQError(
+            "align='end' needs long data, because each stage of wide data has columns of its own."
+        )
     return found, np.where(present, rewards, np.nan)[kept]
 
 
@@ -184,13 +198,22 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
     if not complete.any():
         worst = sorted(causes, key=lambda name: -causes[name].sum())
         counts = ", ".join(f"{causes[name].sum():,} lack {name}" for name in worst[:5])
-        raise TransQError(f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula.")
+        raise TransQError(
+            f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula."
+        )
     known = rows.take(complete)
     return StageCoding(model, learn_encoder(model.terms, known, read_actions(known, model.action), len(rows)))
 
 
 def encode_stage(
-    coding: StageCoding, rows: Rows, reward: Floats, weights: Floats, task: Ints, successor: Ints, *, strict: bool
+    coding: StageCoding,
+    rows: Rows,
+    reward: Floats,
+    weights: Floats,
+    task: Ints,
+    successor: Ints,
+    *,
+    strict: bool,
 ) -> tuple[Stage, dict[str, Bools]]:
     """One stage's arrays, and the rows that each cause keeps out of its regression."""
     model, encoder = coding.model, coding.encoder
@@ -222,11 +245,15 @@ def encode_stage(
                 f"{count(int(barred.sum()), 'row')} took an action that feasible= rules out ({rows.describe(barred)}; "
                 f"action {few(coding.labels[a] for a in np.unique(action[barred]))}). Correct the rule or the rows."
             )
-        reasons["an action that no complete row took"] = (action == -2) & ~np.any(list(reasons.values()), axis=0)
+        reasons["an action that no complete row took"] = (action == -2) & ~np.any(
+            list(reasons.values()), axis=0
+        )
     reasons["zero weight"] = weights == 0
     reasons = {name: where for name, where in reasons.items() if where.any()}
     excluded = np.any([np.zeros(len(rows), bool), *reasons.values()], axis=0)
-    return Stage(design, coding.structure, task, reward, weights * ~excluded, successor, allowed, passive), reasons
+    return Stage(
+        design, coding.structure, task, reward, weights * ~excluded, successor, allowed, passive
+    ), reasons
 
 
 def _warn_of_linear_actions(codings: Sequence[StageCoding]) -> None:

@@ -83,19 +83,28 @@ def specify(
     known = dict.fromkeys(columns)
     for name in (name for entry in actions for name in entry if name not in known):
         raise no_such_column(name, known)
-    given = per_stage("feasible", feasible, stages) if isinstance(feasible, list) else [feasible] * len(stages)
+    given = (
+        per_stage("feasible", feasible, stages) if isinstance(feasible, list) else [feasible] * len(stages)
+    )
     rules = [Feasibility.parse(rule, known, scope) for rule in given]
 
     for text in texts:
         if not isinstance(text, str) or "~" not in text:
-            raise TransQError(f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}.")
-    lefts = [parse_formula(text.partition("~")[0] + "~ 1", known, scope, "A reward cannot be '.'.") for text in texts]
+            raise TransQError(
+                f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}."
+            )
+    lefts = [
+        parse_formula(text.partition("~")[0] + "~ 1", known, scope, "A reward cannot be '.'.")
+        for text in texts
+    ]
     if not any(left.response for left in lefts):
         raise TransQError("No formula has a left side, so there is no reward to maximise.")
     rewards = [left.response.current() if left.response else set() for left in lefts]
     special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
     dot = [name for name in known if isinstance(name, str) and name not in special]
-    parsed = {t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT) for t in set(texts)}
+    parsed = {
+        t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT) for t in set(texts)
+    }
 
     models = [_model(parsed[texts[t]], t, actions[t], rules[t], is_long) for t in range(len(stages))]
     _refuse_the_future(models, rewards, stages, is_long)
@@ -106,7 +115,9 @@ def specify(
     ]
     if silent:
         names = few(dict.fromkeys(name for model in models for name in model.action))
-        warn(f"The formula at stage {few(silent)} leaves out the action ({names}), so it cannot tell actions apart.")
+        warn(
+            f"The formula at stage {few(silent)} leaves out the action ({names}), so it cannot tell actions apart."
+        )
     return models
 
 
@@ -114,10 +125,14 @@ def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility,
     """The stage's model, without the terms that look back past the first stage."""
     lagged = [e for e in [*formula.factors, formula.response, *rule.expressions] if e and e.deepest_lag]
     if lagged and not is_long:
-        raise TransQError(f"{lagged[0].name} needs long data (id= and stage=). In wide data, name the earlier column.")
+        raise TransQError(
+            f"{lagged[0].name} needs long data (id= and stage=). In wide data, name the earlier column."
+        )
     void = {id(e) for e in lagged if e.is_void(t)}
     if formula.response and id(formula.response) in void:
-        raise TransQError(f"The reward {formula.response.name} looks back past the first stage. Use lag(x, fill=0).")
+        raise TransQError(
+            f"The reward {formula.response.name} looks back past the first stage. Use lag(x, fill=0)."
+        )
     terms = tuple(term for term in formula.terms if not void & set(map(id, term)))
     dropped = tuple(":".join(f.name for f in term) for term in formula.terms if void & set(map(id, term)))
     if void:
@@ -126,7 +141,9 @@ def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility,
     return StageModel(formula.text, formula.response, terms, dropped, action, rule)
 
 
-def _refuse_the_future(models: Specification, rewards: list[set[str]], stages: Sequence[Any], is_long: bool) -> None:
+def _refuse_the_future(
+    models: Specification, rewards: list[set[str]], stages: Sequence[Any], is_long: bool
+) -> None:
     """Refuse a stage that reads what is known only after its decision."""
     for t, model in enumerate(models):
         used = set().union(*(expression.current() for expression in model.inputs))

@@ -52,11 +52,15 @@ def _combinations(rows: Rows, names: Sequence[str]) -> tuple[Ints, list[Any]]:
     for name in names:
         column = rows.get(name)
         if np.isinf(column.values).any():
-            raise TransQError(f"The action {name!r} is infinite for {rows.describe(np.isinf(column.values))}.")
+            raise TransQError(
+                f"The action {name!r} is infinite for {rows.describe(np.isinf(column.values))}."
+            )
         column = column.categorical()
         present &= ~column.missing
         key = key * len(column.levels or ()) + np.nan_to_num(column.values).astype(np.int64)
     index = np.full(len(rows), -1)
     _, first, index[present] = np.unique(key[present], return_index=True, return_inverse=True)
-    labels = [tuple(plain(rows.table.value(name, int(p))) for name in names) for p in rows.positions[present][first]]
+    labels = [
+        tuple(plain(rows.table.value(name, int(p))) for name in names) for p in rows.positions[present][first]
+    ]
     return index, [label if len(names) > 1 else label[0] for label in labels]

@@ -18,7 +18,21 @@ from ..errors import TransQError, few, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?(inf|Inf|infinity|Infinity)\s*")
 _NEARLY_NUMBER = re.compile(r"\s*[<>≤≥~$€£]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s])*")
-_NOT_AVAILABLE = {".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "unknown"}
+_NOT_AVAILABLE = {
+    ".",
+    "-",
+    "--",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "#n/a",
+    "unknown",
+}
 
 
 @dataclass(frozen=True)
@@ -111,7 +125,11 @@ def natural_key(label: Any) -> tuple[Any, ...]:
     key = label_key(label)
     if isinstance(key, int | float):
         return (0, key, str(label))
-    return (1, [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(label)))], str(label))
+    return (
+        1,
+        [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(label)))],
+        str(label),
+    )
 
 
 def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
@@ -123,7 +141,9 @@ def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
         try:
             codes, uniques = pd.factorize(values)
         except (TypeError, NotImplementedError) as error:
-            raise TransQError(f"Column {name!r} holds lists or other containers, not single values.") from error
+            raise TransQError(
+                f"Column {name!r} holds lists or other containers, not single values."
+            ) from error
     if uniques.dtype.kind in "iu":
         return codes.astype(np.int64), uniques.tolist()
     labels = [plain(u) for u in uniques]
@@ -173,7 +193,9 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> str
             f"numbers (days since entry, say), or write C({name}) to treat each as a category."
         )
     number = np.array([not isinstance(label_key(u), str) for u in uniques])
-    nearly = np.array([isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques])
+    nearly = np.array(
+        [isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques]
+    )
     absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])
     if 2 * counts[number | nearly].sum() <= counts[~absent].sum():
         return None

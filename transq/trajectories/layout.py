@@ -56,7 +56,9 @@ def per_stage(name: str, value: Any, stages: Sequence[Any]) -> list[Any]:
         for label, item in value.items():
             position = find_label(label, stages)
             if position is None:
-                raise TransQError(f"{name} names stage {show(label)}, which the data lack. {nearest(label, stages)}")
+                raise TransQError(
+                    f"{name} names stage {show(label)}, which the data lack. {nearest(label, stages)}"
+                )
             found[position] = item
         absent = [label for t, label in enumerate(stages) if t not in found]
         if absent:

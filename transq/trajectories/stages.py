@@ -29,7 +29,9 @@ def read_stages(table: Table, name: str) -> tuple[Ints, list[Any]]:
             "Number each subject's visits with groupby(...).cumcount()."
         )
     dtype = getattr(table.raw(name), "dtype", None)
-    ordered = getattr(dtype, "ordered", False) or getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False)
+    ordered = getattr(dtype, "ordered", False) or getattr(
+        getattr(dtype, "pyarrow_dtype", None), "ordered", False
+    )
     if ordered and not isinstance(dtype, pd.CategoricalDtype):
         categories = table.raw(name).array.__arrow_array__().combine_chunks().dictionary.to_pylist()
         keys = [categories.index(labels[i]) for i in seen]

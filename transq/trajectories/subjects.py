@@ -52,7 +52,9 @@ def locate(
     """Check the key columns and place every row. `stages` are the labels, when they are already known."""
     table.id = id
     if task is None and target is not None:
-        raise TransQError(f"target={show(target)} needs task=, the column that says which cohort a row is from.")
+        raise TransQError(
+            f"target={show(target)} needs task=, the column that says which cohort a row is from."
+        )
     if stage is not None and id is None:
         raise TransQError("Long data need id=, the column that identifies the subject, as well as stage=.")
     keys = {name: table.codes(name) for name in (id, task) if name is not None}
@@ -77,7 +79,9 @@ def locate(
 
     if stage is None:
         assert stages is not None
-        _refuse_repeats(table, rows, subject, "Wide data have one row per subject; for long data, give stage=.")
+        _refuse_repeats(
+            table, rows, subject, "Wide data have one row per subject; for long data, give stage=."
+        )
         positions = np.empty((len(subject_task), len(stages)), np.int64)
         positions[subject] = rows[:, None]
         previous = None
@@ -97,7 +101,9 @@ def locate(
 def locate_new(table: Table, layout: Layout) -> Trajectories:
     """Place the rows of new long data among a fit's stages. Trajectories may be partial."""
     task, target = None, None
-    if layout.task is not None and layout.task in table:  # it only tells subjects apart, so any target will do
+    if (
+        layout.task is not None and layout.task in table
+    ):  # it only tells subjects apart, so any target will do
         codes, labels = table.codes(layout.task)
         task, target = (layout.task, labels[codes.max()]) if codes.max() >= 0 else (None, None)
     keys = (layout.id, layout.stage, task)
@@ -127,7 +133,9 @@ def _known_stages(table: Table, name: str, stages: tuple[Any, ...]) -> tuple[Int
     found = {int(i): find_label(labels[i], stages) for i in np.unique(codes[codes >= 0])}
     unknown = [labels[i] for i, position in found.items() if position is None]
     if unknown:
-        raise TransQError(f"Column {name!r} has stages that the fit lacks: {few(unknown)}. It has {few(stages, 10)}.")
+        raise TransQError(
+            f"Column {name!r} has stages that the fit lacks: {few(unknown)}. It has {few(stages, 10)}."
+        )
     return np.array([found.get(i, -1) for i in range(len(labels) + 1)])[codes], list(stages)
 
 
@@ -164,7 +172,9 @@ def _tasks(name: str, codes: Ints, labels: list[Any], target: Any) -> tuple[Ints
     tasks = [labels[i] for i in seen]
     warn_of_near_duplicates(name, tasks)
     if target is None and len(tasks) > 1:
-        raise TransQError(f"task={name!r} needs target=, the cohort to learn for. Choose from {few(tasks, 10)}.")
+        raise TransQError(
+            f"task={name!r} needs target=, the cohort to learn for. Choose from {few(tasks, 10)}."
+        )
     first = 0 if target is None else find_label(target, tasks)
     if first is None:
         raise TransQError(f"The target {show(target)} is not in column {name!r}. {nearest(target, tasks)}")

@@ -34,7 +34,9 @@ class Table:
             raise TransQError(f"The data must be a pandas DataFrame, not a {type(data).__name__}.")
         if isinstance(data.columns, pd.MultiIndex):
             raise TransQError("The frame's columns have several levels. Give each column a single name.")
-        levels = [key for key in data.index.names if key is not None and key in keys and key not in data.columns]
+        levels = [
+            key for key in data.index.names if key is not None and key in keys and key not in data.columns
+        ]
         if levels:
             data = data.assign(**{str(key): data.index.get_level_values(key) for key in levels})
         return cls(data, labels)
@@ -47,7 +49,9 @@ class Table:
             raise no_such_column(name, self.names)
         values = self.data[name]
         if isinstance(values, pd.DataFrame):
-            raise TransQError(f"The frame has {values.shape[1]} columns named {name!r}. Rename or drop all but one.")
+            raise TransQError(
+                f"The frame has {values.shape[1]} columns named {name!r}. Rename or drop all but one."
+            )
         return values
 
     def column(self, name: str) -> Column:
@@ -116,7 +120,9 @@ class Rows:
 
     def get(self, name: str, lag: int = 0) -> Column:
         if not lag:
-            return self.replaced[name] if name in self.replaced else self.table.column(name).take(self.positions)
+            return (
+                self.replaced[name] if name in self.replaced else self.table.column(name).take(self.positions)
+            )
         positions = self._back(lag)
         column = self.table.column(name).take(positions)
         column.values[positions < 0] = np.nan

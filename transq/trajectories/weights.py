@@ -21,10 +21,14 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
     else:
         if isinstance(given, pd.Series) and not given.index.equals(table.frame.index):
             if not given.index.is_unique or not table.frame.index.isin(given.index).all():
-                raise TransQError(f"The Series of {what} does not have the frame's index. Pass a column's name.")
+                raise TransQError(
+                    f"The Series of {what} does not have the frame's index. Pass a column's name."
+                )
             given = given.reindex(table.frame.index)
         if np.shape(given) != (table.n,):
-            raise TransQError(f"{what} must be a column's name, or one number for each of the {table.n:,} rows.")
+            raise TransQError(
+                f"{what} must be a column's name, or one number for each of the {table.n:,} rows."
+            )
         column = read_column(what, pd.Series(given))
     values = column.numbers()
     if values is None:
