@@ -47,7 +47,7 @@ def known(args: argparse.Namespace) -> None:
 def one_run(n: int, seed: int) -> dict[str, Any]:
     target, source = tasks()
     study = tq.sepsis.simulate({"target": (target, n), "source": (source, SOURCE_SIZE)}, [n, seed])
-    result = {}
+    result: dict[str, float] = {}
     for align in ALIGNMENTS:
         for name, method in (("alone", tq.Lasso()), ("transfer", tq.TransLasso())):
             fit = study.fit(method=method, align=align, seed=seed)
