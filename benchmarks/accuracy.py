@@ -19,14 +19,22 @@ from .peers import TwoStepLassoCV
 
 def errors(design: designs.Design, methods: dict[str, Any], seed: int) -> dict[str, float]:
     model, data = design["target"][0], tq.simulate.cohorts(design, seed)
-    return {name: squared_error(fit_model(model, data, m).params, model.params) for name, m in methods.items()}
+    return {
+        name: squared_error(fit_model(model, data, m).params, model.params) for name, m in methods.items()
+    }
 
 
-def against(args: argparse.Namespace, title: str, cases: dict[str, designs.Design], peer: str, method: Any) -> None:
+def against(
+    args: argparse.Namespace, title: str, cases: dict[str, designs.Design], peer: str, method: Any
+) -> None:
     rows = []
     for name, design in cases.items():
         runs = repeat(errors, args, design, {"ours": tq.TransLasso(), "peer": method})
-        cells = {"TransLasso()": mean_se(runs.ours), peer: mean_se(runs.peer), "Ratio": ratio_se(runs.ours, runs.peer)}
+        cells = {
+            "TransLasso()": mean_se(runs.ours),
+            peer: mean_se(runs.peer),
+            "Ratio": ratio_se(runs.ours, runs.peer),
+        }
         rows.append({"Design": name, **cells})
     print_table(title, rows)
 
@@ -64,7 +72,11 @@ def star(args: argparse.Namespace) -> None:
         print("\nSTAR is left out: pass --data with the folder that holds star_long.csv.")
         return
     runs = repeat(star_errors, args, pd.read_csv(args.data / "star_long.csv"))
-    row = {"TransLasso()": mean_se(runs.ours), "Lasso()": mean_se(runs.peer), "Ratio": ratio_se(runs.ours, runs.peer)}
+    row = {
+        "TransLasso()": mean_se(runs.ours),
+        "Lasso()": mean_se(runs.peer),
+        "Ratio": ratio_se(runs.ours, runs.peer),
+    }
     print_table("STAR schools as targets of 25 pupils: last-stage squared error", [row])
 
 
@@ -84,7 +96,9 @@ def variants(args: argparse.Namespace) -> None:
         runs = repeat(errors, args, design, {"default": tq.TransLasso(), **methods})
         for variant in methods:
             cells = {"Default": mean_se(runs.default), "Variant's error": mean_se(runs[variant])}
-            rows.append({"Design": name, "Variant": variant, **cells, "Ratio": ratio_se(runs[variant], runs.default)})
+            rows.append(
+                {"Design": name, "Variant": variant, **cells, "Ratio": ratio_se(runs[variant], runs.default)}
+            )
     print_table("Re-targeting and reweighting", rows)
 
 

@@ -54,11 +54,16 @@ def coefficients(args: argparse.Namespace) -> None:
     for name, design in COEFFICIENT_DESIGNS.items():
         means = repeat(intervals, args, design).mean()
         means.index = pd.MultiIndex.from_tuples(means.index)
-        ours, alone, percentile = (means[a][b] for a, b in [("default", "debiased"), ("alone", "debiased"), ("default", "percentile")])
+        ours, alone, percentile = (
+            means[a][b]
+            for a, b in [("default", "debiased"), ("alone", "debiased"), ("default", "percentile")]
+        )
         row = {"Design": name}
         row |= {f"Stage {t}: mean, lowest": f"{ours[t].mean():.3f}, {ours[t].min():.3f}" for t in (1, 2)}
         row |= {"Zeros": f"{ours['zero'].item():.3f}", "Width": f"{ours['width'].item():.2f}"}
-        row["Lasso(): width, mean coverage"] = f"{alone['width'].item():.2f}, {pd.concat([alone[1], alone[2]]).mean():.3f}"
+        row["Lasso(): width, mean coverage"] = (
+            f"{alone['width'].item():.2f}, {pd.concat([alone[1], alone[2]]).mean():.3f}"
+        )
         row["Percentile: lowest"] = f"{pd.concat([percentile[1], percentile[2]]).min():.2f}"
         rows.append(row)
     print_table(f"Coverage of 95% intervals for coefficients ({args.runs} runs, {N_BOOT} resamples)", rows)
@@ -69,7 +74,9 @@ SMALL_SOURCE = replace(designs.WEAK_SOURCE, n_noise=10)
 
 
 def true_value(model: TwoStage, policy: Any) -> float:
-    optimal = model.true_q(0, np.pad([[-1.0], [1.0]], ((0, 0), (0, len(model.columns) - 1)))).max(axis=1).mean()
+    optimal = (
+        model.true_q(0, np.pad([[-1.0], [1.0]], ((0, 0), (0, len(model.columns) - 1)))).max(axis=1).mean()
+    )
     return optimal - model.regret(policy, n=20_000)
 
 
@@ -82,18 +89,29 @@ def value_intervals(design: designs.Design, seed: int) -> dict[Any, float]:
         for how, data, known in (("cross-fitted", None, 0.5), ("held out", fresh, "~ S")):
             result = fit.evaluate(data, propensity=known, estimator=estimator)
             lower, upper = result.conf_int().iloc[0]
-            found |= {f"{estimator} {how}": lower <= truth <= upper, f"{estimator} {how} bias": result.value - truth}
+            found |= {
+                f"{estimator} {how}": lower <= truth <= upper,
+                f"{estimator} {how} bias": result.value - truth,
+            }
     return found
 
 
 def values(args: argparse.Namespace) -> None:
     rows = []
-    cases = {"The paper's, n0 = 70": designs.paper(70, 300), "Weak effects, n0 = 200": designs.pair(SMALL, SMALL_SOURCE, 200, 400)}
+    cases = {
+        "The paper's, n0 = 70": designs.paper(70, 300),
+        "Weak effects, n0 = 200": designs.pair(SMALL, SMALL_SOURCE, 200, 400),
+    }
     for name, design in cases.items():
         runs = repeat(value_intervals, args, design).astype(float)
         for how in ("cross-fitted", "held out"):
-            covered = {estimator: f"{runs[f'{estimator} {how}'].mean():.3f}" for estimator in ("dr", "ipw", "wipw")}
-            biases = {"Bias of dr": mean_se(runs[f"dr {how} bias"]), "In-sample bias": mean_se(runs["optimism"])}
+            covered = {
+                estimator: f"{runs[f'{estimator} {how}'].mean():.3f}" for estimator in ("dr", "ipw", "wipw")
+            }
+            biases = {
+                "Bias of dr": mean_se(runs[f"dr {how} bias"]),
+                "In-sample bias": mean_se(runs["optimism"]),
+            }
             rows.append({"Design": name, "Scored on": how, **covered, **biases})
     print_table(f"Coverage of 95% intervals for the learnt policy's value ({args.runs} runs)", rows)
 
@@ -120,7 +138,12 @@ def confounded(seed: int) -> dict[str, float]:
 def robustness(args: argparse.Namespace) -> None:
     runs = repeat(confounded, args).astype(float)
     rows = [
-        {"Q model": q, "Propensity model": p, "Bias": mean_se(runs[f"{q} {p}"]), "Coverage": f"{runs[f'{q} {p} covers'].mean():.3f}"}
+        {
+            "Q model": q,
+            "Propensity model": p,
+            "Bias": mean_se(runs[f"{q} {p}"]),
+            "Coverage": f"{runs[f'{q} {p} covers'].mean():.3f}",
+        }
         for q in ("right", "wrong")
         for p in ("right", "wrong")
     ]
@@ -132,11 +155,16 @@ def robust_errors(args: argparse.Namespace) -> None:
 
     model = TwoStage(n_noise=3)
     data = tq.simulate.cohorts({"target": (model, 500)})
-    data["R"] += data["S"] * data["z1"] * (data["stage"] == 2)  # left out of the model, so the noise is uneven
+    data["R"] += (
+        data["S"] * data["z1"] * (data["stage"] == 2)
+    )  # left out of the model, so the noise is uneven
     boot = fit_model(model, data, tq.OLS()).bootstrap(5000, progress=False)
     robust = smf.ols(model.formulas[1], data[data["stage"] == 2]).fit(cov_type="HC2").bse
     ratios = {"Default": boot.bse[2] / robust, "Refitted resamples": boot.replicates[2].std() / robust}
-    rows = [{"Standard errors": name, "Least": f"{r.min():.3f}", "Greatest": f"{r.max():.3f}"} for name, r in ratios.items()]
+    rows = [
+        {"Standard errors": name, "Least": f"{r.min():.3f}", "Greatest": f"{r.max():.3f}"}
+        for name, r in ratios.items()
+    ]
     print_table("Last-stage OLS, over statsmodels' HC2 (5,000 resamples; Monte Carlo error 0.010)", rows)
 
 

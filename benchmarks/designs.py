@@ -41,7 +41,9 @@ REVERSED = TwoStage((1, -1, -1, -1, -1, -1, -1))
 
 OTHER: dict[str, Design] = {
     "Weak effects": pair(WEAK, WEAK_SOURCE, 50, 200),
-    "Correlated covariates": _with(paper(50, 200), correlation=0.8, effects=(0.5, 0, -0.5, 0, 0.4, 0.3, 0, 0, 0.3)),
+    "Correlated covariates": _with(
+        paper(50, 200), correlation=0.8, effects=(0.5, 0, -0.5, 0, 0.4, 0.3, 0, 0, 0.3)
+    ),
     "Dense small differences": pair(PAPER, replace(PAPER, effects=_SMALL), 50, 200),
     "Dense small effects in the target": pair(replace(PAPER, effects=_SMALL), PAPER, 50, 200),
     "Many decaying effects": _with(paper(50, 200), correlation=0.5, effects=_DECAYING),

@@ -21,7 +21,9 @@ def simulate_site(site: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
     switch = rng.binomial(1, 0.5, n)
     second = sign * switch * (-0.6 * (response - 6) + 1.5 * medication - 0.5)
     level = {"rural": 8, "city": 9, "university": 9.5, "specialist": 7}[site]
-    outcome = level + 0.8 * response - 0.25 * (severity - 20) - 1.5 * anxiety + first + second + rng.normal(0, 3, n)
+    outcome = (
+        level + 0.8 * response - 0.25 * (severity - 20) - 1.5 * anxiety + first + second + rng.normal(0, 3, n)
+    )
     return pd.DataFrame(
         {
             "site": site,

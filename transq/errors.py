@@ -64,7 +64,9 @@ def nearest(value: Any, options: Iterable[Any]) -> str:
     return f"Did you mean {show(folded[close[0]])}?" if close else f"Choose from {few(known, 10)}."
 
 
-def check_number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
+def check_number(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False
+) -> float:
     """Return `value` if it is a finite number in the range, whose ends `strict` excludes."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not (low < value < high if strict else low <= value <= high):

@@ -104,7 +104,9 @@ def induce(
             arrays = (stage.design, stage.structure, response, w, stage.task)
             fit = method.fit(Sample(*arrays, study.n_tasks, study.seed, exact, moments, start))
         else:
-            fit = StageFit.unfitted(stage.design.n_columns, "there are no rows to fit, and so no coefficients")
+            fit = StageFit.unfitted(
+                stage.design.n_columns, "there are no rows to fit, and so no coefficients"
+            )
         candidates = np.bincount(stage.design.action, w, stage.design.n_actions) > 0
         q = np.where(stage.allowed & candidates, fit.q_values(stage.design), np.nan)
         learnt.append(Learnt(fit, y, w, candidates, q))

@@ -73,7 +73,9 @@ def check_assumptions(fit: Fit, n_permutations: int, seed: int) -> Assumptions:
                     design = mmd_test(stage.design.states[rows], is_target, 0 * rows, n_permutations, rng)
                 transitions = moves.compare(k, n_permutations, rng) if moves else _UNKNOWN
                 sources.append([int((~is_target).sum()), *rewards, *design, *transitions])
-            coverage += _coverage(stage, fit.record.stages[t].recommended, len(fit.policy.rules[t].coding.labels))
+            coverage += _coverage(
+                stage, fit.record.stages[t].recommended, len(fit.policy.rules[t].coding.labels)
+            )
     source_index = stage_index(fit.policy, [list(fit.policy.layout.tasks[1:])] * len(learnt), "source")
     action_index = stage_index(fit.policy, [list(rule.coding.labels) for rule in fit.policy.rules], "action")
     return Assumptions(
@@ -84,7 +86,10 @@ def check_assumptions(fit: Fit, n_permutations: int, seed: int) -> Assumptions:
 
 def _coverage(stage: Stage, recommended: list[float], n_actions: int) -> list[tuple[float, ...]]:
     used = stage.weights > 0
-    target, source = (np.bincount(stage.design.action[used & side], minlength=n_actions) for side in (stage.task == 0, stage.task > 0))
+    target, source = (
+        np.bincount(stage.design.action[used & side], minlength=n_actions)
+        for side in (stage.task == 0, stage.task > 0)
+    )
     shares = recommended or [np.nan] * n_actions
     return [(target[a], target[a] / max(target.sum(), 1), source[a], shares[a]) for a in range(n_actions)]
 

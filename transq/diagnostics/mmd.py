@@ -17,7 +17,9 @@ class Discrepancy(NamedTuple):
     p_value: float
 
 
-def mmd_test(x: Floats, first: Bools, strata: Ints, n_permutations: int, rng: np.random.Generator) -> Discrepancy:
+def mmd_test(
+    x: Floats, first: Bools, strata: Ints, n_permutations: int, rng: np.random.Generator
+) -> Discrepancy:
     """Compare the `first` rows of `x` with the others, within strata.
 
     The kernel is Gaussian on standardised columns, with the median distance as its bandwidth. The estimate
@@ -45,4 +47,6 @@ def mmd_test(x: Floats, first: Bools, strata: Ints, n_permutations: int, rng: np
         rest = block.sum() - within - 2 * across
         statistics += len(group) * (within / (n * (n - 1)) + rest / (m * (m - 1)) - 2 * across / (n * m))
     statistics /= sum(map(len, groups))
-    return Discrepancy(float(np.sqrt(max(statistics[0], 0))), float(np.mean(statistics >= statistics[0] - 1e-12)))
+    return Discrepancy(
+        float(np.sqrt(max(statistics[0], 0))), float(np.mean(statistics >= statistics[0] - 1e-12))
+    )

@@ -81,7 +81,9 @@ class ImportanceWeights(Reweighting):
             is_target = found.task[rows_of_pair] == 0
             if min(is_target.sum(), (~is_target).sum()) >= _FEWEST:
                 ratio = np.exp(np.clip(_log_ratio(found, rows_of_pair, is_target)[~is_target], -30, 30))
-                weights[found.rows[rows_of_pair[~is_target]]] = np.clip(ratio / ratio.mean(), 1 / self.clip, self.clip)
+                weights[found.rows[rows_of_pair[~is_target]]] = np.clip(
+                    ratio / ratio.mean(), 1 / self.clip, self.clip
+                )
         return weights
 
 
@@ -98,7 +100,9 @@ def _log_ratio(found: Transitions, rows: Ints, is_target: Bools) -> Floats:
     if not selected[~is_current].any():
         return np.zeros(len(rows))
     selected[current.shape[1] + 1 : is_current.sum()] = True  # the tasks may favour different actions
-    return _log_odds(features[:, selected], is_target) - _log_odds(features[:, selected & is_current], is_target)
+    return _log_odds(features[:, selected], is_target) - _log_odds(
+        features[:, selected & is_current], is_target
+    )
 
 
 def _log_odds(features: Floats, is_target: Bools) -> Floats:

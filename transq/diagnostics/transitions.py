@@ -47,7 +47,9 @@ class Transitions:
             return None
         states, coef = later.design.states[stage.successor[rows]], later_learnt.fit.coef
         if coef is None:  # without coefficients, a sparse fit to the value says what matters
-            size = np.abs(sparse_fit(Design.from_dense(standardised(states)), learnt.y[rows], np.ones(len(rows))))[1:]
+            size = np.abs(
+                sparse_fit(Design.from_dense(standardised(states)), learnt.y[rows], np.ones(len(rows)))
+            )[1:]
         else:
             size = np.abs(later.design.state_coef(np.nan_to_num(coef))).max(axis=0) * states.std(axis=0)
         chosen = np.argsort(-size)[: min(np.count_nonzero(size), _MOST_FEATURES)]

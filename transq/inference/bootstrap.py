@@ -97,7 +97,9 @@ class _Job:
     def _replicate(self, number: int) -> tuple[Any, ...]:
         counts, smaller = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
         weights = [counts[unit] for unit in self.row_units]
-        fits = [learnt.fit for learnt in induce(self.study, self.methods, weights=weights, exact=self.exact)[0]]
+        fits = [
+            learnt.fit for learnt in induce(self.study, self.methods, weights=weights, exact=self.exact)[0]
+        ]
         deviations = smaller * len(smaller) / self.m - 1
         return (
             np.concatenate([fit.coef for fit in fits]),
@@ -109,7 +111,14 @@ class _Job:
 
 
 def bootstrap(
-    fit: Fit, n_boot: int, seed: int, n_jobs: int | None, cluster: str | None, m: int | str, exact: bool, progress: bool | None
+    fit: Fit,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+    cluster: str | None,
+    m: int | str,
+    exact: bool,
+    progress: bool | None,
 ) -> Bootstrap:
     """See `Fit.bootstrap`."""
     require_coefficients(fit.policy, "bootstrap of them")
@@ -132,7 +141,9 @@ def bootstrap(
         size = adaptive if m == "adaptive" else n if m == "n" else int(m)
         rare = _rare_groups(training, row_units)
         job = _Job(prepared.study, training.tuned_methods, row_units, rare, chain, units, size, seed, exact)
-    shrunken, debiased, drawn, lost, uncertified = map(np.array, zip(*_run(job, n_boot, n_jobs, progress), strict=True))
+    shrunken, debiased, drawn, lost, uncertified = map(
+        np.array, zip(*_run(job, n_boot, n_jobs, progress), strict=True)
+    )
 
     with one_thread():
         # The mean replicate less the pass at the mean resample is the bias from the maximum over actions,
@@ -155,11 +166,16 @@ def _debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedP
         project(stage, learnt, classical=repr(method) == repr(OLS()))
         for stage, learnt, method in zip(study.stages, training.learnt, training.methods, strict=True)
     ]
-    units = [unit[r][p.rows if p else []] for unit, r, p in zip(row_units, rows, projections, strict=True)]
+    units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
     chain = DebiasedPass(Study(subset(study.stages, rows), 1, study.gamma, study.seed), projections, units)
     learnt = chain.run()
-    projections = [p if at_stage.fit.is_fitted else None for p, at_stage in zip(projections, learnt, strict=True)]
-    residuals = [p.residuals(s.y, u) if p else np.zeros(len(u)) for p, s, u in zip(projections, learnt, units, strict=True)]
+    projections = [
+        p if at_stage.fit.is_fitted else None for p, at_stage in zip(projections, learnt, strict=True)
+    ]
+    residuals = [
+        p.residuals(s.y, u) if p else np.zeros(len(u))
+        for p, s, u in zip(projections, learnt, units, strict=True)
+    ]
     return replace(chain, projections=projections, residuals=residuals), learnt
 
 
@@ -172,7 +188,9 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
             continue
         design, rows = training.prepared.study.stages[t].design, training.prepared.rows(t).take(used)
         codes = [design.action[used]]
-        codes += [f.expression.evaluate(rows, f.state).column.values for f in coding.encoder.factors if f.levels]
+        codes += [
+            f.expression.evaluate(rows, f.state).column.values for f in coding.encoder.factors if f.levels
+        ]
         head = design.states[used[:50]]
         two_valued = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
         codes += [column for column in design.states[:, two_valued][used].T if len(np.unique(column)) == 2]
@@ -196,7 +214,9 @@ def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> l
         parallel = Parallel(n_jobs, max_nbytes=None)
     shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
     results: list[tuple[Any, ...]] = []
-    with tqdm(total=n_boot, desc="Bootstrap", disable=not shown, delay=0 if progress else 2, leave=bool(progress)) as bar:
+    with tqdm(
+        total=n_boot, desc="Bootstrap", disable=not shown, delay=0 if progress else 2, leave=bool(progress)
+    ) as bar:
         for part in parallel(tasks):
             results += part
             bar.update(len(part))

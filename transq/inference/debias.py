@@ -8,6 +8,7 @@ but their responses do not enter, so neither does their bias.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -62,9 +63,11 @@ class Projection:
             out[rows] = raw[rows] + u @ ((gain - 1) * (u.T @ raw[rows]))
         return out
 
-    def estimable(self, contrasts: Floats) -> Bools:
+    def estimable(self, contrasts: Floats) -> Any:
         """Which contrasts, one to a row, the target identifies."""
-        return (np.abs(contrasts @ self.null.T) <= 1e-6 * (np.abs(contrasts) @ np.abs(self.null.T))).all(axis=1)
+        return (np.abs(contrasts @ self.null.T) <= 1e-6 * (np.abs(contrasts) @ np.abs(self.null.T))).all(
+            axis=1
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -104,7 +107,11 @@ def project(stage: Stage, learnt: Learnt, classical: bool) -> Projection | None:
         own, matrix, z = np.arange(p), sparse.eye_array(p, format="csc"), x * ~np.isnan(coef)
     else:
         basis = standard_basis(stage.structure, stage.design.gram(learnt.weights), symmetric=False)
-        own, matrix, z = _own_columns(stage.structure), basis.matrix, basis.design(design).dense() * root[:, None]
+        own, matrix, z = (
+            _own_columns(stage.structure),
+            basis.matrix,
+            basis.design(design).dense() * root[:, None],
+        )
         z[:, np.linalg.norm(z, axis=0) < _DEPENDENT] = 0
     is_exact = classical or p * _ROWS_PER_COLUMN <= n
     wanted = np.arange(p) if is_exact else np.argsort(own)[_core_order(stage.structure, coef, x, n)]
@@ -134,7 +141,9 @@ def project(stage: Stage, learnt: Learnt, classical: bool) -> Projection | None:
     null[negligible & (np.arange(p) != own[lost, None])] = 0
     unknown = np.isnan(coef) if classical else null.any(axis=0)
     core_map = full if is_exact else (matrix[:, core] @ inverse)[in_core]
-    return Projection(rows, root, offset, design.dot(offset), full, in_core, core_map, span, null, unknown, is_exact)
+    return Projection(
+        rows, root, offset, design.dot(offset), full, in_core, core_map, span, null, unknown, is_exact
+    )
 
 
 def _own_columns(structure: Structure) -> Ints:
@@ -162,7 +171,9 @@ def _core_order(structure: Structure, coef: Floats, x: Floats, n: int) -> Ints:
         return [j for i in dict.fromkeys(closed) for j in range(blocks[i].start, blocks[i].stop)]
 
     generous = columns(first + selected + [i for i, block in enumerate(blocks) if block.uses_action])
-    return np.array(generous if len(generous) * _ROWS_PER_COLUMN <= n else columns(first + selected), dtype=np.int64)
+    return np.array(
+        generous if len(generous) * _ROWS_PER_COLUMN <= n else columns(first + selected), dtype=np.int64
+    )
 
 
 def _neighbours(z: Floats) -> dict[int, Ints]:

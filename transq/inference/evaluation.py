@@ -41,7 +41,11 @@ class Evaluation:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
         self._influence = influence  # units by policies; a column's length is its standard error
         self.n, self.notes = n, notes
-        self.value, self.se, self.ess = float(values[0]), float(np.linalg.norm(influence[:, 0])), float(ess[0])
+        self.value, self.se, self.ess = (
+            float(values[0]),
+            float(np.linalg.norm(influence[:, 0])),
+            float(ess[0]),
+        )
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """By policy: `value`, `se`, `lower`, `upper` and `ess`.
@@ -52,12 +56,18 @@ class Evaluation:
         influence, values = self._influence, self._values
         df = np.clip(self._ess, 2, len(influence)) - 1
         own = t_table(values, np.linalg.norm(influence, axis=0), df, alpha)
-        columns = {"value": values, **{name: own[name] for name in ("se", "lower", "upper")}, "ess": self._ess}
+        columns = {
+            "value": values,
+            **{name: own[name] for name in ("se", "lower", "upper")},
+            "ess": self._ess,
+        }
         if len(values) > 1:
             gap = np.append(np.nan, values[0] - values[1:])
             se = np.append(np.nan, np.linalg.norm(influence[:, :1] - influence[:, 1:], axis=0))
             paired = t_table(gap, se, np.minimum(df, df[0]), alpha)
-            columns |= {"difference": gap} | {k if k == "p_value" else f"difference_{k}": v for k, v in paired.items()}
+            columns |= {"difference": gap} | {
+                k if k == "p_value" else f"difference_{k}": v for k, v in paired.items()
+            }
         return pd.DataFrame(columns, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

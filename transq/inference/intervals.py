@@ -114,7 +114,9 @@ class Bootstrap:
         """By (stage, term): `estimate`, `debiased`, `se`, `lower`, `upper` and `p_value`."""
         debiased = self.debiased.to_numpy()
         columns = t_table(debiased, self.bse.to_numpy(), self._df, alpha)
-        return pd.DataFrame({"estimate": self.params.to_numpy(), "debiased": debiased, **columns}, self.params.index)
+        return pd.DataFrame(
+            {"estimate": self.params.to_numpy(), "debiased": debiased, **columns}, self.params.index
+        )
 
     def conf_int(self, alpha: float = 0.05, method: str = "debiased") -> pd.DataFrame:
         """Intervals at level `1 - alpha`, indexed like `fit.params`: `lower` and `upper`.
@@ -151,8 +153,14 @@ class Bootstrap:
         layout, index = self.fit.policy.layout, self.params.index
         stage = self.fit.stages[0] if stage is None and len(self.fit.stages) == 1 else stage
         within = slice(0, len(index)) if stage is None else self._columns[layout.position(stage)]
+        values: Any
+        names: Any
         if isinstance(weights, Mapping | pd.Series):
-            keys, values, names = list(weights.keys()), [[value for _, value in weights.items()]], ["contrast"]
+            keys, values, names = (
+                list(weights.keys()),
+                [[value for _, value in weights.items()]],
+                ["contrast"],
+            )
         elif isinstance(weights, pd.DataFrame):
             keys, values, names = list(weights.columns), weights.to_numpy(), weights.index
         else:
@@ -163,11 +171,15 @@ class Bootstrap:
         except (TypeError, ValueError):
             values = np.zeros((0, 0))
         if not keys or values.shape != (len(names), len(keys)) or not np.isfinite(values).all():
-            raise TransQError(f"A contrast is a dict from term to weight, or {len(index[within])} finite numbers.")
+            raise TransQError(
+                f"A contrast is a dict from term to weight, or {len(index[within])} finite numbers."
+            )
         matrix = np.zeros((len(values), len(index)))
         for key, column in zip(keys, values.T, strict=True):
             if not isinstance(key, tuple) and stage is None:
-                raise TransQError(f"Say which stage {show(key)} is from: stage= is one of {few(self.fit.stages)}.")
+                raise TransQError(
+                    f"Say which stage {show(key)} is from: stage= is one of {few(self.fit.stages)}."
+                )
             at, term = key if isinstance(key, tuple) else (stage, key)
             t = layout.position(at)
             terms = self.fit.policy.rules[t].coding.structure.names
@@ -187,11 +199,17 @@ class Bootstrap:
                 known &= ~involved
             elif involved.any():
                 known &= projection.estimable(part)
-                df = np.where(involved, np.minimum(df, self._degrees_of_freedom(t, part @ projection.full)), df)
+                df = np.where(
+                    involved, np.minimum(df, self._degrees_of_freedom(t, part @ projection.full)), df
+                )
         debiased = np.where(known, matrix @ self._estimate[within], np.nan)
         se = np.where(known, (matrix @ self._errors[:, within].T).std(axis=1, ddof=1), np.nan)
         estimate = matrix @ np.nan_to_num(self.params.to_numpy()[within])
-        return {"estimate": estimate, "debiased": debiased, **t_table(debiased, se, np.minimum(df, 1e9), alpha)}
+        return {
+            "estimate": estimate,
+            "debiased": debiased,
+            **t_table(debiased, se, np.minimum(df, 1e9), alpha),
+        }
 
     def advantage(self, new: pd.DataFrame, stage: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """How much better each row's recommended action is than the next best.

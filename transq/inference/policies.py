@@ -33,7 +33,9 @@ def standard_policies(fit: Fit, given: Mapping[str, Any] | Sequence[Any] | None)
     """The learnt, target-only, fixed (or given) and observed policies, by name."""
     if given is None:
         choices = [labels or [OBSERVED] for labels in fit.actions.values()]
-        common = [a for a in max(choices, key=len) if all(a in labels or labels == [OBSERVED] for labels in choices)]
+        common = [
+            a for a in max(choices, key=len) if all(a in labels or labels == [OBSERVED] for labels in choices)
+        ]
         few_enough = math.prod(map(len, choices)) <= (4 if common else _MOST_FIXED)
         given = [list(path) for path in itertools.product(*choices)] if few_enough else common[:_MOST_FIXED]
     elif not isinstance(given, Mapping | list):
@@ -41,7 +43,9 @@ def standard_policies(fit: Fit, given: Mapping[str, Any] | Sequence[Any] | None)
     own = named(fit, [None, *([TARGET_ONLY] if fit.record.uses_sources else [])])
     others = named(fit, given)
     if own.keys() & others.keys():
-        raise TransQError(f"The name {few(own.keys() & others.keys())} is taken by a standard policy. Choose another.")
+        raise TransQError(
+            f"The name {few(own.keys() & others.keys())} is taken by a standard policy. Choose another."
+        )
     return own | others | {OBSERVED: OBSERVED}
 
 
@@ -63,7 +67,9 @@ def _name(fit: Fit, policy: Any) -> str:
         return _name(fit, policy[0]) if len(set(names)) == 1 else " then ".join(names)
     if callable(policy) or hasattr(policy, "recommend") or isinstance(policy, Mapping):
         return getattr(policy, "__name__", "given").replace("<lambda>", "given")
-    return policy if isinstance(policy, str) and policy in (OBSERVED, TARGET_ONLY) else f"always {label(policy)}"
+    return (
+        policy if isinstance(policy, str) and policy in (OBSERVED, TARGET_ONLY) else f"always {label(policy)}"
+    )
 
 
 @dataclass
@@ -93,10 +99,14 @@ class Candidate:
         if not self.is_learnt and not self.needs_q:
             return self.chosen, [np.zeros(stage.allowed.shape) for stage in stages]
         if self.is_own and weights is None:
-            fits: Sequence[tuple[StageFit, Any]] = [(rule.fit, rule.candidates) for rule in self.fit.policy.rules]
+            fits: Sequence[tuple[StageFit, Any]] = [
+                (rule.fit, rule.candidates) for rule in self.fit.policy.rules
+            ]
         else:
             training = self.fit.training
-            methods = training.methods if self.is_own or not self.is_learnt else list(map(_alone, training.methods))
+            methods = (
+                training.methods if self.is_own or not self.is_learnt else list(map(_alone, training.methods))
+            )
             rule = None if self.is_learnt else self._value
             learnt = induce(training.prepared.study, methods, weights=weights, value=rule, exact=False)[0]
             fits = [(at_stage.fit, at_stage.candidates) for at_stage in learnt]
@@ -107,7 +117,9 @@ class Candidate:
         chosen = [best_action(values) for values in q] if self.is_learnt else self.chosen
         # Any stand-in for an unknown Q-value keeps the doubly robust estimate valid.
         stand_ins = [np.nan_to_num(np.fmin.reduce(values, axis=1, keepdims=True)) for values in q]
-        return chosen, [np.where(np.isnan(values), low, values) for values, low in zip(q, stand_ins, strict=True)]
+        return chosen, [
+            np.where(np.isnan(values), low, values) for values, low in zip(q, stand_ins, strict=True)
+        ]
 
     def _value(self, t: int, learnt: Learnt) -> Floats:
         chosen = self.trained[t]
@@ -129,7 +141,11 @@ class Candidate:
         if hasattr(rule, "recommend"):
             shown = rows.table.frame if prepared.trajectories.layout.is_long else rows.frame()
             answers = rule.recommend(shown, stage=at)
-            answers = answers.iloc[rows.positions] if len(shown) > len(rows) or shown is rows.table.frame else answers
+            answers = (
+                answers.iloc[rows.positions]
+                if len(shown) > len(rows) or shown is rows.table.frame
+                else answers
+            )
         else:
             answers = _call(rule, rows.frame(), at) if callable(rule) else pd.Series([rule] * len(rows))
         codes, given = pd.factorize(answers)

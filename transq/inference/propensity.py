@@ -55,11 +55,17 @@ def propensity(given: Any, decisions: Decisions, scope: Scope) -> Propensity:
         lacking = [labels[a] for a in np.unique(action) if a not in known]
         if lacking:
             raise TransQError(f"propensity has no probability for the action {few(lacking)}.")
-        by_action = decisions.allowed * [check_number("propensity", known.get(a, 0), 0, 1) for a in range(len(labels))]
+        by_action = decisions.allowed * [
+            check_number("propensity", known.get(a, 0), 0, 1) for a in range(len(labels))
+        ]
         total = sum(p for a, p in known.items() if a >= 0)
         if total > 1.001:
-            raise TransQError(f"The propensities add up to more than 1: {given}. To give them by stage, use a list.")
-        by_action *= total / np.maximum(by_action.sum(axis=1, keepdims=True), 1e-300)  # among the feasible actions
+            raise TransQError(
+                f"The propensities add up to more than 1: {given}. To give them by stage, use a list."
+            )
+        by_action *= total / np.maximum(
+            by_action.sum(axis=1, keepdims=True), 1e-300
+        )  # among the feasible actions
         taken = by_action[np.arange(n), action]
     elif isinstance(given, numbers.Real):
         taken = np.full(n, check_number("propensity", given, 0, 1))
@@ -84,20 +90,28 @@ def propensity(given: Any, decisions: Decisions, scope: Scope) -> Propensity:
 def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     """The formula's design, NaN in incomplete rows. Its left side is taken to be the action."""
     rows, model = decisions.rows, decisions.coding.model
-    formula = parse_formula("~" + text.partition("~")[2], rows.table.names, scope, "Name the propensity's covariates.")
+    formula = parse_formula(
+        "~" + text.partition("~")[2], rows.table.names, scope, "Name the propensity's covariates."
+    )
     terms = [term for term in formula.terms if not any(factor.is_void(decisions.t) for factor in term)]
     complete = np.ones(len(rows), bool)
     for factor in (factor for term in terms for factor in term):
         reward = model.response.current() if model.response else set()
         if factor.current() & set(model.action) or (reward and reward <= factor.current()):
-            raise TransQError(f"The propensity formula uses {factor.name}, which is not known before the action.")
+            raise TransQError(
+                f"The propensity formula uses {factor.name}, which is not known before the action."
+            )
         if factor.absent_rows(rows).any():
-            raise TransQError(f"{factor.name} in the propensity formula lacks an earlier row. Use lag(x, fill=0).")
+            raise TransQError(
+                f"{factor.name} in the propensity formula lacks an earlier row. Use lag(x, fill=0)."
+            )
         for missing in factor.missing_inputs(rows).values():
             complete &= ~missing
     if not complete.any():
         raise TransQError(f"No row has all the covariates of the propensity formula {show(text)}.")
-    encoded = learn_encoder(terms, rows.take(complete), Actions((0,), {}), len(rows)).encode(rows, strict=False)
+    encoded = learn_encoder(terms, rows.take(complete), Actions((0,), {}), len(rows)).encode(
+        rows, strict=False
+    )
     return np.where(encoded.complete[:, None], encoded.design.dense(), np.nan)
 
 
@@ -112,7 +126,9 @@ def _fitted(x: Floats, decisions: Decisions) -> Propensity:
         seen, taken = np.unique(decisions.action[rows], return_inverse=True)
         basis = _orthonormal(x[rows])
         if basis.shape[1] > 1 and basis.shape[1] * (len(seen) - 1) > len(rows) / 2:
-            raise TransQError(f"The propensity formula has too many terms ({basis.shape[1]}) for {len(rows)} subjects.")
+            raise TransQError(
+                f"The propensity formula has too many terms ({basis.shape[1]}) for {len(rows)} subjects."
+            )
         fitted = _multinomial(basis, taken, len(seen))
         by_action[np.ix_(rows, seen)] = fitted
         residual = (np.eye(len(seen))[taken] - fitted)[:, 1:]

@@ -36,7 +36,9 @@ class Units:
         _, first, index = np.unique(own, return_index=True, return_inverse=True)
         units = cls(np.argsort(np.argsort(first))[index], found.task[np.sort(first)])
         if units.n_target < 2:
-            raise TransQError(f"The target lies within a single {cluster!r}, so its clusters cannot be resampled.")
+            raise TransQError(
+                f"The target lies within a single {cluster!r}, so its clusters cannot be resampled."
+            )
         return units
 
     @property
@@ -48,4 +50,6 @@ class Units:
         sizes = np.bincount(self.stratum)
         starts = np.cumsum(sizes) - sizes
         draws = starts[self.stratum] + (rng.random(len(self.stratum)) * sizes[self.stratum]).astype(np.int64)
-        return 1.0 * np.bincount(draws, minlength=len(draws)), 1.0 * np.bincount(draws[:m], minlength=sizes[0])
+        return 1.0 * np.bincount(draws, minlength=len(draws)), 1.0 * np.bincount(
+            draws[:m], minlength=sizes[0]
+        )

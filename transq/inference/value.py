@@ -57,9 +57,13 @@ def evaluate(
             followed, rare = scored.follow(candidate, folds)
             results.append(estimate(estimator, followed, scored.rewards, scored.weights, scored.scores))
             if rare > 0.01 or results[-1][2] < min(_FEWEST_EFFECTIVE, 0.99 * scored.ess):
-                poor.append(f"{name} (effective n {results[-1][2]:.0f}{f', {rare:.0%} rarely taken' * (rare > 0.01)})")
+                poor.append(
+                    f"{name} (effective n {results[-1][2]:.0f}{f', {rare:.0%} rarely taken' * (rare > 0.01)})"
+                )
             if candidate.n_infeasible:
-                notes.append(f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed.")
+                notes.append(
+                    f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed."
+                )
 
     messages = scored.messages + _leaks(fit, prepared, policies)
     if poor:
@@ -104,15 +108,21 @@ def _held_out(fit: Fit, data: pd.DataFrame) -> Prepared:
     found = locate(table, id, layout.stage, task, target=None, align=layout.align, stages=layout.stages)
     weighted = fit.record.arguments.get("weights")
     if weighted == "<array>":
-        raise TransQError("The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name.")
+        raise TransQError(
+            "The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name."
+        )
     weights = read_weights(found, ast.literal_eval(weighted) if weighted else None)
-    return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, Study([], 1, fit.record.gamma, 0))
+    return prepare_new(
+        found, [rule.coding for rule in fit.policy.rules], weights, Study([], 1, fit.record.gamma, 0)
+    )
 
 
 def _folds(prepared: Prepared, units: Units, n_folds: int, seed: int) -> Iterator[tuple[Bools, list[Floats]]]:
     """Each fold's subjects, and the row weights that leave them out with the rest of their clusters."""
     if units.n_target < 4:
-        raise TransQError(f"Cross-fitting needs at least 4 target subjects or clusters; there are {units.n_target}.")
+        raise TransQError(
+            f"Cross-fitting needs at least 4 target subjects or clusters; there are {units.n_target}."
+        )
     fold = np.full(len(units.stratum), -1)
     fold[: units.n_target] = np.random.default_rng(seed).permutation(units.n_target) % n_folds
     for number in range(fold.max() + 1):
@@ -124,7 +134,8 @@ class _Scored:
     """The target subjects on whom policies are scored, as arrays of subjects by stages."""
 
     def __init__(self, prepared: Prepared, given: Any) -> None:
-        self.prepared, self.messages = prepared, []
+        self.prepared = prepared
+        self.messages: list[str] = []
         found, stages = prepared.trajectories, prepared.study.stages
         weights = prepared.subject_weights.copy()
         self.is_target = (found.task == 0) & (weights > 0)
@@ -132,13 +143,25 @@ class _Scored:
         present = found.positions >= 0
         self.discount = prepared.study.gamma ** np.maximum(np.cumsum(present, axis=1) - 1, 0)
         rewards, self.decisions = np.zeros(present.shape), []
-        by_stage = per_stage("propensity", given, found.layout.stages) if isinstance(given, list) else [given] * len(stages)
+        by_stage = (
+            per_stage("propensity", given, found.layout.stages)
+            if isinstance(given, list)
+            else [given] * len(stages)
+        )
         confounded = []
-        for t, (stage, subjects, coding) in enumerate(zip(stages, prepared.subjects, prepared.codings, strict=True)):
+        for t, (stage, subjects, coding) in enumerate(
+            zip(stages, prepared.subjects, prepared.codings, strict=True)
+        ):
             rewards[subjects, t] = stage.reward
-            action = coding.encoder.actions.find(prepared.rows(t)) if coding.encoder else np.full(len(subjects), -1)
+            action = (
+                coding.encoder.actions.find(prepared.rows(t))
+                if coding.encoder
+                else np.full(len(subjects), -1)
+            )
             here = self.kept[subjects]
-            rows = np.flatnonzero(here & (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward))
+            rows = np.flatnonzero(
+                here & (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward)
+            )
             made = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
             fitted = Propensity(np.zeros(0), None, np.zeros((0, 0)))
             if rows.size:
@@ -150,17 +173,23 @@ class _Scored:
             complete = stage.passive & here
             complete[rows] = np.isfinite(fitted.taken)
             if here.any() and not complete.any():
-                raise TransQError(f"No target subject has a complete row at stage {show(found.layout.stages[t])}.")
+                raise TransQError(
+                    f"No target subject has a complete row at stage {show(found.layout.stages[t])}."
+                )
             exposed = here & ~stage.passive
             if (exposed & complete).any():
-                weights[subjects[exposed]] *= weights[subjects[exposed]].sum() / weights[subjects[exposed & complete]].sum()
+                weights[subjects[exposed]] *= (
+                    weights[subjects[exposed]].sum() / weights[subjects[exposed & complete]].sum()
+                )
             self.kept[subjects[here & ~complete]] = False
         if self.kept.sum() < 2:
             raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
         self.rewards = (rewards * self.discount)[self.kept]
         self.weights = weights[self.kept] / weights[self.kept].sum()
         self.ess = 1 / float(self.weights @ self.weights)
-        self.scores = [self._spread(t, rows, fitted.scores) for t, (rows, _, fitted) in enumerate(self.decisions)]
+        self.scores = [
+            self._spread(t, rows, fitted.scores) for t, (rows, _, fitted) in enumerate(self.decisions)
+        ]
         self._explain(confounded)
 
     def _explain(self, confounded: list[Any]) -> None:
@@ -196,7 +225,9 @@ class _Scored:
         for t, (rows, action, fitted) in enumerate(self.decisions):
             chooses = chosen[t] != AS_OBSERVED
             ratio = np.where(chooses, (chosen[t] == action) / fitted.taken, 1.0)
-            columns.append([self._spread(t, rows, *pair) for pair in ((ratio, 1), (chooses, False), (q[t] * chooses, 0))])
+            columns.append(
+                [self._spread(t, rows, *pair) for pair in ((ratio, 1), (chooses, False), (q[t] * chooses, 0))]
+            )
             if chooses.any():
                 rare = max(rare, float(np.mean(fitted.at_most(chosen[t], action)[chooses] < _RARELY_TAKEN)))
         followed = Followed(*(np.column_stack(parts) for parts in zip(*columns, strict=True)))

@@ -6,4 +6,15 @@ from .ols import OLS
 from .translasso import TransLasso
 from .twostep import TwoStep
 
-__all__ = ["OLS", "Block", "Details", "Lasso", "Method", "Sample", "StageFit", "Structure", "TransLasso", "TwoStep"]
+__all__ = [
+    "OLS",
+    "Block",
+    "Details",
+    "Lasso",
+    "Method",
+    "Sample",
+    "StageFit",
+    "Structure",
+    "TransLasso",
+    "TwoStep",
+]

@@ -10,7 +10,9 @@ from ..solvers import Gram
 _EVIDENCE = (0.25, 1.25)  # standard errors at which the weight starts to leave 1, and has left it wholly
 
 
-def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool) -> tuple[float, dict[str, float]]:
+def transfer_share(
+    target: Gram, transfer: Floats, alone: Floats, in_doubt: bool
+) -> tuple[float, dict[str, float]]:
     """The transfer fit's weight, from the two fits' held-out errors, and the losses to report.
 
     The weight of least loss is noisy, and flatters the target-only fit, which was tuned on these same rows.
@@ -30,5 +32,7 @@ def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool
     return share, {
         "target_only": target.mean(alone**2),
         "transfer": target.mean((alone - share * gap) ** 2),
-        "gain_se": float(np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / max(target.effective_n - 1, 1))),
+        "gain_se": float(
+            np.sqrt(target.mean((gain - target.mean(gain)) ** 2) / max(target.effective_n - 1, 1))
+        ),
     }

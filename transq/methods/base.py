@@ -98,7 +98,9 @@ class StageFit:
     pooled: Floats | None = None
     correction: Floats | None = None  # NaN marks a coefficient that could not be estimated
     details: Details = field(default_factory=Details)
-    tuned: Method | None = None  # repeats this fit on other data without tuning; None if there is none to skip
+    tuned: Method | None = (
+        None  # repeats this fit on other data without tuning; None if there is none to skip
+    )
     function: Callable[[Floats], Floats] | None = None
     solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
 
@@ -136,11 +138,17 @@ class Method(ABC):
     def fit(self, sample: Sample) -> StageFit:
         """Regress `sample.y` on the design. At least one row that the method uses has a positive weight."""
 
+    def settled(self, fit: StageFit) -> Method:
+        """The method that repeats `fit`, which this one made, without tuning again."""
+        tuned = fit.tuned or self
+        tuned.retarget, tuned.shift = self.retarget, self.shift
+        return tuned
+
     def check_terms(self, terms: Collection[str]) -> None:  # noqa: B027
         """Raise if the method names a term that no stage has."""
 
     def __repr__(self) -> str:
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         given: list[tuple[str, Any]] = [
             (f.name, getattr(self, f.name)) for f in fields if f.repr and getattr(self, f.name) != f.default
         ]

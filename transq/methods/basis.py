@@ -81,10 +81,16 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
             current = gram.on(gram.design.transformed(matrix))
         noise = np.maximum(1e-12 * current.magnitudes**2, 1e-24 * original)
         alive[at_level] = (current.diagonal > noise)[at_level]
-        scale[at_level & alive] = np.sqrt(current.diagonal[at_level & alive])
+        square = current.diagonal
+        if symmetric and level > 1:
+            # A covariate may barely vary among the few who took an action, yet its slope there is applied
+            # to everyone. Scaling by that small spread would invite wild Q-values.
+            square = np.maximum(square, current.randomised_diagonal())
+        scale[at_level & alive] = np.sqrt(square[at_level & alive])
         factor = np.where(at_level, alive / scale, 1.0)
-        matrix.data *= np.repeat(factor, np.diff(matrix.indptr))
-        current = gram.on(gram.design.transformed(matrix))
+        for scaled in (matrix, current.design.maps):
+            scaled.data *= np.repeat(factor, np.diff(scaled.indptr))
+        current = gram.on(current.design)
     return Basis(matrix, block, alive, (gram.design.maps, current.design.maps))
 
 

@@ -63,7 +63,9 @@ class Penalised(Method):
         chosen = {_term_key(term) for term in self.unpenalized}
         free = {CONSTANT} if self.free_intercept else set()
         for number, block in enumerate(sample.structure.blocks if chosen else ()):
-            if chosen & {_term_key(t) for t in (block.term, *sample.structure.names[block.start : block.stop])}:
+            if chosen & {
+                _term_key(t) for t in (block.term, *sample.structure.names[block.start : block.stop])
+            }:
                 free |= {number, *block.margins}
         return np.where(basis.alive, 1.0 - basis.columns_of(free), np.inf)
 
@@ -117,7 +119,9 @@ class Lasso(Penalised):
             fit.details.curves["target"] = tuned.curve
             fit.details.held_out["target_only"] = folds.whole.mean(tuned.held_out**2)
         if folds.whole.n < FEWEST_TO_VALIDATE and self.lambda_target is None:
-            fit.details.warnings.append("the target is too small to cross-validate, so theory sets its penalty")
+            fit.details.warnings.append(
+                "the target is too small to cross-validate, so theory sets its penalty"
+            )
         return fit
 
 

@@ -34,7 +34,7 @@ class OLS(Method):
     def fit(self, sample: Sample) -> StageFit:
         rows = np.flatnonzero((sample.task == 0) & (sample.weights > 0))
         system = np.column_stack([sample.design.take(rows).dense(), sample.y[rows]])
-        triangle = np.linalg.qr(system * np.sqrt(sample.weights[rows])[:, None], mode="r")
+        triangle = np.asarray(np.linalg.qr(system * np.sqrt(sample.weights[rows])[:, None], mode="r"))
         kept = independent_columns(triangle[:, :-1])
         coef = np.full(len(kept), np.nan)
         if kept.any():
@@ -47,7 +47,9 @@ class OLS(Method):
         else:
             aliased = [name for name, keep in zip(sample.structure.names, kept, strict=True) if not keep]
             reason = "collinear with earlier terms" if len(rows) >= len(kept) else "too few subjects"
-            fit.details = Details(warnings=[f"aliased terms have no coefficient ({reason}): {few(aliased, 12)}"])
+            fit.details = Details(
+                warnings=[f"aliased terms have no coefficient ({reason}): {few(aliased, 12)}"]
+            )
         return fit
 
 

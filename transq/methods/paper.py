@@ -43,7 +43,9 @@ class PaperTransLasso(Method):
             lambda_source = float(self.c1 * (np.sqrt(np.log(p) / max(sources.n, 1)) + similarity))
 
         details = Details(violation=0.0, used=(sample.counts[1:] > 0).tolist())
-        fit = StageFit(details=details, tuned=replace(self, lambda_source=lambda_source, lambda_target=lambda_target))
+        fit = StageFit(
+            details=details, tuned=replace(self, lambda_source=lambda_source, lambda_target=lambda_target)
+        )
 
         def lasso(name: str, gram: Gram, y: Floats, penalty: float) -> Floats:
             if not gram.n:

@@ -28,7 +28,7 @@ def _between_variance(means: Floats, variances: Floats, caution: float) -> float
     precision = 1 / variances
     statistic = precision @ (means - np.average(means, weights=precision)) ** 2
     excess = statistic - df - caution * np.sqrt(2 * df)
-    return float(max(excess, 0) / (precision.sum() - precision @ precision / precision.sum()))
+    return float(max(float(excess), 0) / (precision.sum() - precision @ precision / precision.sum()))
 
 
 def _mean_variances(residual: Floats, weights: Floats, group: Ints, n_groups: int, df: int) -> Floats:
@@ -74,7 +74,9 @@ def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
         if (np.abs(offsets - previous) <= 0.25 * np.sqrt(variances)).all():
             break
     n = problem.gram.n
-    noise = np.sqrt(problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - np.count_nonzero(coef), 1))
+    noise = np.sqrt(
+        problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - int(np.count_nonzero(coef)), 1)
+    )
     return TaskLevels(offsets, float(share[0]), float(noise))
 
 
@@ -87,13 +89,17 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
     coef = quick_fit(problem)
     residual = problem.y - design.dot(coef)
     effects = group_means(design.dot(coef * columns), gram.weights, design.action, design.n_actions)
-    variances = _mean_variances(residual, gram.weights, design.action, design.n_actions, np.count_nonzero(coef))
+    variances = _mean_variances(
+        residual, gram.weights, design.action, design.n_actions, int(np.count_nonzero(coef))
+    )
     seen = np.isfinite(variances)
     noise = gram.mean(residual**2)
     if noise <= 1e-20 * problem.square:
         return np.zeros(len(columns))
     # The floor keeps half of a typical action's estimated effect, however alike the actions look.
-    between = max(_between_variance(effects[seen], variances[seen], 0.0), noise * seen.sum() / gram.effective_n)
+    between = max(
+        _between_variance(effects[seen], variances[seen], 0.0), noise * seen.sum() / gram.effective_n
+    )
     ridge = np.zeros(len(columns))
     for j in np.flatnonzero(columns):
         by_action = design.take([0]).q_values(1.0 * (np.arange(len(columns)) == j))[0, seen]

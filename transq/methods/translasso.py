@@ -84,7 +84,9 @@ class TransLasso(Penalised):
         if self.lambda_source is not None:
             check_number("lambda_source", self.lambda_source)
         if self.shift is not None and not hasattr(self.shift, "row_weights"):
-            raise TransQError(f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(self.shift)}.")
+            raise TransQError(
+                f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(self.shift)}."
+            )
 
     @staticmethod
     def paper(
@@ -119,7 +121,9 @@ class TransLasso(Penalised):
         if not counts[1:].any():
             basis, alone = self._tune_alone(sample, target, self.lambda_target)
             report.curves = {"target": alone.curve} if alone.curve else {}
-            return _reported(TunedLasso(names, 0.0, alone=(basis, alone.step)).fit(sample, target.whole), report)
+            return _reported(
+                TunedLasso(names, 0.0, alone=(basis, alone.step)).fit(sample, target.whole), report
+            )
 
         shares = 1 - sample.target_share
         sources = Folds.split(sample, shares, *deal)
@@ -143,7 +147,9 @@ class TransLasso(Penalised):
             own_basis, alone = self._tune_alone(sample, target, None)
             assert alone.held_out is not None and alone.curve is not None
             in_doubt = bool(correction.coef[correction.step.factors > 0].any())
-            share, report.held_out = transfer_share(target.whole, correction.held_out, alone.held_out, in_doubt)
+            share, report.held_out = transfer_share(
+                target.whole, correction.held_out, alone.held_out, in_doubt
+            )
             report.curves["target"] = alone.curve
             method = TunedLasso(
                 names, share, transfer if share > 0 else None, (own_basis, alone.step) if share < 1 else None

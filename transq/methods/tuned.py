@@ -37,7 +37,9 @@ class TunedLasso(Method):
 
     def fit(self, sample: Sample, target: Gram | None = None, pool: Gram | None = None) -> StageFit:
         """Solve the steps. A caller that has the target's and the pool's Gram matrices may pass them."""
-        if sample.structure.names != self.names or (self.transfer and len(self.transfer.shares) != sample.n_tasks):
+        if sample.structure.names != self.names or (
+            self.transfer and len(self.transfer.shares) != sample.n_tasks
+        ):
             raise TransQError("These tuned penalties belong to a fit with other terms or other tasks.")
         p = len(self.names)
         fit = StageFit(np.zeros(p), np.zeros(p), Details(violation=0.0), self)

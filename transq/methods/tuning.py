@@ -35,7 +35,9 @@ class Step:
         start = sample.previous.solutions.get(name) if sample.previous else None
         if start is not None and start.shape != self.factors.shape:
             start = None
-        return solve(Problem(gram, y, self.factors, self.ridge), self.penalty, exact=sample.exact, start=start)
+        return solve(
+            Problem(gram, y, self.factors, self.ridge), self.penalty, exact=sample.exact, start=start
+        )
 
 
 @dataclass(frozen=True)
@@ -192,7 +194,9 @@ class _Family:
 
     @property
     def can_adapt(self) -> bool:
-        return bool(self.path.sizes[self._pilot] > self.path.sizes[0] + 1)
+        """Adaptive weights help where rows are scarce, so that the lasso's support is full of noise columns."""
+        is_scarce = self.whole.gram.effective_n <= 4 * np.isfinite(self.whole.factors).sum()
+        return bool(is_scarce and self.path.sizes[self._pilot] > self.path.sizes[0] + 1)
 
     def adapted(self) -> _Family:
         """The adaptive lasso, in which each fold takes its weights from its own plain fit."""

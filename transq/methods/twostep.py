@@ -50,8 +50,12 @@ class TwoStep(Method):
     def __post_init__(self) -> None:
         for name in ("pooled", "correction"):
             model = getattr(self, name)
-            if isinstance(model, type) or not all(hasattr(model, a) for a in ("fit", "predict", "get_params")):
-                raise TransQError(f"{name} must be a scikit-learn regressor such as Ridge(), not {show(model)}.")
+            if isinstance(model, type) or not all(
+                hasattr(model, a) for a in ("fit", "predict", "get_params")
+            ):
+                raise TransQError(
+                    f"{name} must be a scikit-learn regressor such as Ridge(), not {show(model)}."
+                )
 
     def fit(self, sample: Sample) -> StageFit:
         x, used = sample.design.dense(), sample.weights > 0
@@ -59,7 +63,9 @@ class TwoStep(Method):
         pool = used if self.pool_target or not (used & ~target).any() else used & ~target
         models = [_fitted("pooled", self.pooled, x, sample.y, pool, sample)]
         if target.any():
-            models.append(_fitted("correction", self.correction, x, sample.y - _Sum(models)(x), target, sample))
+            models.append(
+                _fitted("correction", self.correction, x, sample.y - _Sum(models)(x), target, sample)
+            )
         return StageFit(details=Details(used=(sample.counts[1:] > 0).tolist()), function=_Sum(models))
 
 
@@ -89,9 +95,13 @@ def _fitted(name: str, template: Any, x: Floats, y: Floats, rows: Bools, sample:
         while isinstance(last, Pipeline):
             prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
         if not has_fit_parameter(last, "sample_weight"):
-            raise TransQError(f"The rows are weighted, but the {name} regressor {last!r} takes no sample_weight.")
+            raise TransQError(
+                f"The rows are weighted, but the {name} regressor {last!r} takes no sample_weight."
+            )
         options[prefix + "sample_weight"] = weights / weights.mean()
     try:
         return model.fit(x[order], y[order], **options)
     except (ValueError, TypeError) as error:
-        raise TransQError(f"The {name} regressor {template!r} failed on {len(order)} rows: {error}") from error
+        raise TransQError(
+            f"The {name} regressor {template!r} failed on {len(order)} rows: {error}"
+        ) from error

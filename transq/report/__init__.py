@@ -5,4 +5,11 @@ from .document import Section, Summary
 from .inference import summarise_bootstrap, summarise_evaluation
 from .summary import summarise
 
-__all__ = ["Section", "Summary", "summarise", "summarise_assumptions", "summarise_bootstrap", "summarise_evaluation"]
+__all__ = [
+    "Section",
+    "Summary",
+    "summarise",
+    "summarise_assumptions",
+    "summarise_bootstrap",
+    "summarise_evaluation",
+]

@@ -39,10 +39,21 @@ def summarise_evaluation(result: Evaluation, alpha: float) -> Summary:
 
     values = zip(table.index, cells(["value", "se", "lower", "upper"]), table["ess"], strict=True)
     rows = [[name, *row, f"{ess:,.0f}"] for name, row, ess in values]
-    sections = [Section(f"Values, with {level} intervals", ["Policy", "Value", "Std. error", "Lower", "Upper", "Effective n"], rows)]
+    sections = [
+        Section(
+            f"Values, with {level} intervals",
+            ["Policy", "Value", "Std. error", "Lower", "Upper", "Effective n"],
+            rows,
+        )
+    ]
     if len(table) > 1:
         gaps = cells(["difference", "difference_se", "difference_lower", "difference_upper"], 1)
-        rows = [[n, *row, p_value(p)] for n, row, p in zip(table.index[1:], gaps, table["p_value"].iloc[1:], strict=True)]
+        rows = [
+            [n, *row, p_value(p)]
+            for n, row, p in zip(table.index[1:], gaps, table["p_value"].iloc[1:], strict=True)
+        ]
         headers = ["Against", "Difference", "Std. error", "Lower", "Upper", "p-value"]
-        sections.append(Section(f"Paired differences: {table.index[0]} less each other policy", headers, rows))
+        sections.append(
+            Section(f"Paired differences: {table.index[0]} less each other policy", headers, rows)
+        )
     return Summary("Policy value", [*sections, Section("Notes", text=result.notes)])

@@ -25,7 +25,11 @@ def summarise(
 ) -> Summary:
     """`inference` is a bootstrap's coefficient table, and `more` its own sections."""
     record = fit.record
-    most = max(min(120 // len(fit.stages), 30), 4) if max_terms is None else check_integer("max_terms", max_terms, 1)
+    most = (
+        max(min(120 // len(fit.stages), 30), 4)
+        if max_terms is None
+        else check_integer("max_terms", max_terms, 1)
+    )
     sections = [_call(fit), _subjects(fit), _left_out(fit), _penalties(fit), _transfer(fit)]
     sections += [*_coefficients(fit, most, inference), *more, _recommended(fit)]
     value = (
@@ -76,12 +80,19 @@ def _call(fit: Fit) -> Section:
 def _subjects(fit: Fit) -> Section:
     layout = fit.policy.layout
     counts = np.array([stage.present for stage in fit.record.stages])
-    headers = [f"{label(layout.tasks[0])} (target)" if layout.task else "Subjects", *map(label, layout.tasks[1:])]
+    headers = [
+        f"{label(layout.tasks[0])} (target)" if layout.task else "Subjects",
+        *map(label, layout.tasks[1:]),
+    ]
     if len(headers) > _MOST_LISTED + 1:
         headers = [headers[0], f"{len(headers) - 1} sources", "Smallest", "Largest"]
-        counts = np.column_stack([counts[:, 0], counts[:, 1:].sum(1), counts[:, 1:].min(1), counts[:, 1:].max(1)])
+        counts = np.column_stack(
+            [counts[:, 0], counts[:, 1:].sum(1), counts[:, 1:].min(1), counts[:, 1:].max(1)]
+        )
     rows = [[label(stage), *(f"{n:,}" for n in row)] for stage, row in zip(fit.stages, counts, strict=True)]
-    return Section("Subjects by task and stage" if layout.task else "Subjects by stage", ["Stage", *headers], rows)
+    return Section(
+        "Subjects by task and stage" if layout.task else "Subjects by stage", ["Stage", *headers], rows
+    )
 
 
 def _left_out(fit: Fit) -> Section | None:
@@ -92,7 +103,9 @@ def _left_out(fit: Fit) -> Section | None:
     rows = []
     for cause, counts in sorted(causes.items(), key=lambda item: -sum(item[1].values())):
         each = ", ".join(f"{label(fit.stages[t])}: {n:,}" for t, n in counts.items())
-        rows.append([cause, f"{sum(counts.values()):,}", each if len(counts) <= 4 else _stages(fit, list(counts))])
+        rows.append(
+            [cause, f"{sum(counts.values()):,}", each if len(counts) <= 4 else _stages(fit, list(counts))]
+        )
     text = ["A row may be left out for several reasons."] if len(rows) > 1 else []
     if len(rows) > 12:
         rows, text = rows[:12], [*text, f"{len(rows) - 12} rarer reasons are not shown."]
@@ -101,19 +114,29 @@ def _left_out(fit: Fit) -> Section | None:
 
 def _penalties(fit: Fit) -> Section:
     table = fit.stage_table()
-    counts = {"n_target": "Target rows", "n_source": "Source rows", "n_terms": "Terms", "n_nonzero": "Non-zero"}
+    counts = {
+        "n_target": "Target rows",
+        "n_source": "Source rows",
+        "n_terms": "Terms",
+        "n_nonzero": "Non-zero",
+    }
     lambdas = {"lambda_pooled": "Pooled", "lambda_correction": "Correction", "lambda_target": "Target-only"}
     shown = {k: v for k, v in (counts | lambdas).items() if table[k].notna().any()}
     if not fit.record.uses_sources:
         del shown["n_source"]
     rows = [
-        [label(stage), *(number(row[k], 3) if k in lambdas or np.isnan(row[k]) else f"{row[k]:,.0f}" for k in shown)]
+        [
+            label(stage),
+            *(number(row[k], 3) if k in lambdas or np.isnan(row[k]) else f"{row[k]:,.0f}" for k in shown),
+        ]
         for stage, row in table.iterrows()
     ]
     worst, text = table["violation"].max(), []
     if not np.isnan(worst):
         verdict = f"hold to {TOLERANCE:g} on every column" if worst <= TOLERANCE else f"FAIL by {worst:.1e}"
-        text = [f"The columns after Non-zero give each step's penalty (lambda). The optimality conditions {verdict}."]
+        text = [
+            f"The columns after Non-zero give each step's penalty (lambda). The optimality conditions {verdict}."
+        ]
     return Section("Fit and penalties" if text else "Fit", ["Stage", *shown.values()], rows, text)
 
 
@@ -128,7 +151,15 @@ def _transfer(fit: Fit) -> Section | None:
         gain = "-" if np.isnan(row["gain"]) else f"{number(row['gain'], 2)} ({number(row['gain_se'], 2)})"
         errors = [number(row[name], 3) for name in ("error_target_only", "error_transfer")]
         weight = "-" if np.isnan(row["transfer_share"]) else f"{row['transfer_share']:.2f}"
-        rows.append([label(stage), names if len(names) <= 36 else f"{len(used)} of {len(sources)}", weight, *errors, gain])
+        rows.append(
+            [
+                label(stage),
+                names if len(names) <= 36 else f"{len(used)} of {len(sources)}",
+                weight,
+                *errors,
+                gain,
+            ]
+        )
     text = (
         "Weight is the transfer fit's share against the target-only fit. The next columns are mean squared errors on "
         "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
@@ -142,7 +173,11 @@ def _coefficients(fit: Fit, most: int, inference: pd.DataFrame | None) -> list[S
     for stage, rule, record in zip(fit.stages, fit.policy.rules, fit.record.stages, strict=True):
         coef, title = rule.fit.coef, f"Coefficients, stage {label(stage)}"
         if coef is None:
-            return [Section("Coefficients", text=["This method has no coefficients: see predict() and recommend()."])]
+            return [
+                Section(
+                    "Coefficients", text=["This method has no coefficients: see predict() and recommend()."]
+                )
+            ]
         start += len(coef)
         if not rule.fit.is_fitted or rule.coding.encoder is None:
             sections.append(Section(title, text=["None: there were no decisions to fit."]))
@@ -155,7 +190,9 @@ def _coefficients(fit: Fit, most: int, inference: pd.DataFrame | None) -> list[S
             table = inference.iloc[start - len(coef) : start]
             wanted = wanted | (len(coef) <= most) | (table["p_value"].to_numpy() < 0.05 / len(coef))
         shown = np.sort(np.flatnonzero(wanted)[np.argsort(-size[wanted], kind="stable")[:most]])
-        columns = {"Estimate": ["aliased" if cell == "-" else cell for cell in column_of(coef[shown].tolist())]}
+        columns = {
+            "Estimate": ["aliased" if cell == "-" else cell for cell in column_of(coef[shown].tolist())]
+        }
         if inference is not None:
             parts = {"Debiased": "debiased", "Std. error": "se", "Lower": "lower", "Upper": "upper"}
             columns |= {head: column_of(table[name].iloc[shown].tolist()) for head, name in parts.items()}
@@ -163,23 +200,35 @@ def _coefficients(fit: Fit, most: int, inference: pd.DataFrame | None) -> list[S
         elif fit.record.uses_sources and rule.fit.pooled is not None and rule.fit.correction is not None:
             columns["Pooled"] = column_of(rule.fit.pooled[shown].tolist())
             columns["Correction"] = column_of(rule.fit.correction[shown].tolist())
-        hidden = [f"{count(int(wanted.sum()) - len(shown), 'smaller term')} (see coef_table())"] * bool(wanted.sum() > most)
+        hidden = [f"{count(int(wanted.sum()) - len(shown), 'smaller term')} (see coef_table())"] * bool(
+            wanted.sum() > most
+        )
         hidden += [f"{count(int((~wanted).sum()), 'term')} at zero"] * (not wanted.all())
         rows = list(zip([names[j] for j in shown], *columns.values(), strict=True))
-        sections.append(Section(title, ["Term", *columns], rows, [f"Not shown: {' and '.join(hidden)}."] * bool(hidden)))
+        sections.append(
+            Section(title, ["Term", *columns], rows, [f"Not shown: {' and '.join(hidden)}."] * bool(hidden))
+        )
     return sections
 
 
 def _recommended(fit: Fit) -> Section:
     shares = [
-        {label(a): s for a, s, is_open in zip(rule.coding.labels, stage.recommended, rule.candidates, strict=False) if is_open}
+        {
+            label(a): s
+            for a, s, is_open in zip(rule.coding.labels, stage.recommended, rule.candidates, strict=False)
+            if is_open
+        }
         for rule, stage in zip(fit.policy.rules, fit.record.stages, strict=True)
     ]
-    actions = list(dict.fromkeys(action for at_stage in sorted(shares, key=len, reverse=True) for action in at_stage))
+    actions = list(
+        dict.fromkeys(action for at_stage in sorted(shares, key=len, reverse=True) for action in at_stage)
+    )
     title, stages = "Share of the target recommended each action", list(map(label, fit.stages))
     if sum(max(len(action), 6) + 2 for action in actions) <= 85:
         cells = [[f"{at_stage[a]:.1%}" if a in at_stage else "-" for a in actions] for at_stage in shares]
-        return Section(title, ["Stage", *actions], [[stage, *row] for stage, row in zip(stages, cells, strict=True)])
+        return Section(
+            title, ["Stage", *actions], [[stage, *row] for stage, row in zip(stages, cells, strict=True)]
+        )
     top = [sorted(at_stage.items(), key=lambda item: -item[1])[:4] for at_stage in shares]
     lines = [", ".join(f"{action}: {share:.1%}" for action, share in row if share) for row in top]
     return Section(title, ["Stage", "Most often"], list(zip(stages, lines, strict=True)), left=(0, 1))

@@ -49,7 +49,9 @@ class Fit:
     def training(self) -> Training:
         """The rows that were fitted, as arrays."""
         if self._training is None:
-            raise TransQError("This needs the subjects' rows, which a saved fit does not hold. Refit with qlearn.")
+            raise TransQError(
+                "This needs the subjects' rows, which a saved fit does not hold. Refit with qlearn."
+            )
         return self._training
 
     @property
@@ -235,7 +237,9 @@ class Fit:
         """
         from ..inference import evaluate, standard_policies
 
-        return evaluate(self, data, standard_policies(self, policies), propensity, estimator, n_folds, cluster, seed)
+        return evaluate(
+            self, data, standard_policies(self, policies), propensity, estimator, n_folds, cluster, seed
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any subject's rows, to a file that `transq.load` reads."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,11 +16,14 @@ def stage_index(policy: Policy, inner: list[list[object]], name: str) -> pd.Mult
     """An index of (stage, `name`), from each stage's inner labels."""
     codes, labels = pd.factorize(label_index([label for at_stage in inner for label in at_stage]))
     stages = np.repeat(np.arange(len(inner)), [len(at_stage) for at_stage in inner])
-    return pd.MultiIndex([label_index(policy.layout.stages), labels], [stages, codes], names=["stage", name])
+    levels: Any = [label_index(policy.layout.stages), labels]
+    return pd.MultiIndex(levels, [stages.tolist(), codes.tolist()], names=["stage", name])
 
 
 def term_index(policy: Policy) -> pd.MultiIndex:
-    return stage_index(policy, [list(r.coding.encoder.names) if r.coding.encoder else [] for r in policy.rules], "term")
+    return stage_index(
+        policy, [list(r.coding.encoder.names) if r.coding.encoder else [] for r in policy.rules], "term"
+    )
 
 
 def require_coefficients(policy: Policy, what: str) -> None:
@@ -45,7 +50,10 @@ def stages(policy: Policy, record: Record) -> pd.DataFrame:
                 "n_source": sum(n for n, used in zip(stage.used[1:], details.used, strict=False) if used),
                 "n_terms": len(rule.coding.encoder.names) if rule.coding.encoder else 0,
                 "n_nonzero": np.nan if coef is None else np.count_nonzero(np.nan_to_num(coef)),
-                **{f"lambda_{step}": details.penalties.get(step, np.nan) for step in ("pooled", "correction", "target")},
+                **{
+                    f"lambda_{step}": details.penalties.get(step, np.nan)
+                    for step in ("pooled", "correction", "target")
+                },
                 "violation": np.nan if details.violation is None else details.violation,
                 "transfer_share": np.nan if details.transfer_share is None else details.transfer_share,
                 "error_target_only": held_out.get("target_only", np.nan),

@@ -24,12 +24,7 @@ class Training:
     @property
     def tuned_methods(self) -> list[Method]:
         """Each stage's method with its tuning settled."""
-        tuned = []
-        for method, learnt in zip(self.methods, self.learnt, strict=True):
-            settled = learnt.fit.tuned or method
-            settled.retarget, settled.shift = method.retarget, method.shift
-            tuned.append(settled)
-        return tuned
+        return [method.settled(s.fit) for method, s in zip(self.methods, self.learnt, strict=True)]
 
     def fitted(self, t: int) -> Floats:
         """The Q-value of the action taken, in the rows that have one."""

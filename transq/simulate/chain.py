@@ -55,7 +55,9 @@ class Chain(Model):
         check_integer("n_actions", self.n_actions, 2)
         for name in ("reward_shift", "transition_shift"):
             if np.shape(getattr(self, name)) not in ((), (self.n_stages,)):
-                raise TransQError(f"{name} must be one number, or one for each of the {self.n_stages} stages.")
+                raise TransQError(
+                    f"{name} must be one number, or one for each of the {self.n_stages} stages."
+                )
 
     @property
     def horizon(self) -> int:
@@ -100,13 +102,19 @@ class Chain(Model):
         coef = {"Intercept": levels[0], "health": slope}
         for a in self.actions[1:]:
             name = f"C(A)[T.{a}]"
-            coef |= {name: levels[a] - levels[0], f"{name}:m1": self._modifiers[0, a], f"{name}:m2": self._modifiers[1, a]}
+            coef |= {
+                name: levels[a] - levels[0],
+                f"{name}:m1": self._modifiers[0, a],
+                f"{name}:m2": self._modifiers[1, a],
+            }
         return coef
 
     def _core_start(self, n: int, rng: np.random.Generator) -> Floats:
         return np.column_stack([rng.standard_normal(n), rng.choice(_MARKERS, n)])
 
-    def _core_step(self, t: int, core: Floats, action: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def _core_step(
+        self, t: int, core: Floats, action: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         benefit = (core[:, 1:] @ self._modifiers)[np.arange(len(core)), action]
         following = self._core_start(len(core), rng)
         following[:, 0] += _PERSISTENCE * core[:, 0] + self._drift(t)[action]

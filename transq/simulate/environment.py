@@ -29,7 +29,9 @@ class Environment(gymnasium.Env[Floats, int]):
         self._t = model.horizon
         self._state = np.zeros((1, len(model.columns)))
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Floats, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
         super().reset(seed=seed)
         self._t, self._state = 0, self.model.start(1, self.np_random)
         return self._observe()
@@ -38,7 +40,9 @@ class Environment(gymnasium.Env[Floats, int]):
         if self._t == self.model.horizon:
             raise TransQError("The episode is over, or has not begun: call reset().")
         if not self.action_space.contains(action):
-            raise TransQError(f"The action must be a position from 0 to {len(self.action_labels) - 1}, not {action!r}.")
+            raise TransQError(
+                f"The action must be a position from 0 to {len(self.action_labels) - 1}, not {action!r}."
+            )
         reward, self._state = self.model.step(self._t, self._state, np.array([action]), self.np_random)
         self._t += 1
         observation, info = self._observe()

@@ -49,7 +49,9 @@ class Model(ABC):
         check_number("sigma", self.sigma)
         check_number("gamma", self.gamma, 0, 1)
         if len(self.effects) > self.n_noise:
-            raise TransQError(f"There are {len(self.effects)} effects but only n_noise={self.n_noise} covariates.")
+            raise TransQError(
+                f"There are {len(self.effects)} effects but only n_noise={self.n_noise} covariates."
+            )
 
     @property
     @abstractmethod
@@ -71,7 +73,9 @@ class Model(ABC):
     def _core_start(self, n: int, rng: np.random.Generator) -> Floats: ...
 
     @abstractmethod
-    def _core_step(self, t: int, core: Floats, action: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def _core_step(
+        self, t: int, core: Floats, action: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         """The mean reward, and the next core covariates."""
 
     @abstractmethod
@@ -94,10 +98,12 @@ class Model(ABC):
     @property
     def params(self) -> pd.Series:
         """The true non-zero coefficients under `formulas`, indexed like a fit's."""
-        values = {}
+        values: dict[tuple[int, str], float] = {}
         for t in range(self.horizon):
             noise = {f"z{j + 1}": b for j, b in enumerate(self.effects) if self._is_rewarded(t)}
-            values |= {(t + 1, term): float(b) for term, b in (self._core_coef(t) | noise).items() if abs(b) > 1e-12}
+            values |= {
+                (t + 1, term): float(b) for term, b in (self._core_coef(t) | noise).items() if abs(b) > 1e-12
+            }
         index = pd.MultiIndex.from_tuples(list(values), names=["stage", "term"])
         return pd.Series(list(values.values()), index, name="true")
 
@@ -129,7 +135,9 @@ class Model(ABC):
         """The true Q-values, shaped like a fit's `predict`."""
         if stage not in range(1, self.horizon + 1):
             raise TransQError(f"There is no stage {stage!r}. The stages are 1 to {self.horizon}.")
-        return pd.DataFrame(self.true_q(stage - 1, new[self.columns].to_numpy(float)), new.index, self.actions)
+        return pd.DataFrame(
+            self.true_q(stage - 1, new[self.columns].to_numpy(float)), new.index, self.actions
+        )
 
     def recommend(self, new: pd.DataFrame, stage: int) -> pd.Series:
         """The optimal actions."""
@@ -142,7 +150,8 @@ class Model(ABC):
         """
         check_integer("n", n, 1)
         rng = np.random.default_rng(seed)
-        states, frames = self.start(n, rng), []
+        states = self.start(n, rng)
+        frames: list[pd.DataFrame] = []
         for t in range(self.horizon):
             keys = pd.DataFrame({"id": np.arange(1, n + 1), "stage": t + 1})
             frame = pd.concat([keys, pd.DataFrame(states, columns=self.columns)], axis=1)
@@ -157,7 +166,11 @@ class Model(ABC):
         if isinstance(policy, Model):
             labels = policy.recommend(rows, t + 1)
         else:  # a fit is shown the earlier rows too, for its lags
-            labels = policy(rows, t + 1) if callable(policy) else policy.recommend(history, t + 1).iloc[-len(rows) :]
+            labels = (
+                policy(rows, t + 1)
+                if callable(policy)
+                else policy.recommend(history, t + 1).iloc[-len(rows) :]
+            )
         action = pd.Index(self.actions).get_indexer(pd.Index(np.broadcast_to(labels, len(rows))))
         if (action < 0).any():
             raise TransQError(f"The policy chose something other than the actions {few(self.actions)}.")
@@ -192,5 +205,8 @@ def cohorts(tasks: Mapping[Any, tuple[Any, int]], seed: Any = 0) -> pd.DataFrame
     (260, 10)
     """
     seeds = np.random.default_rng(seed).spawn(len(tasks))
-    frames = [model.sample(n, s).assign(task=name) for (name, (model, n)), s in zip(tasks.items(), seeds, strict=True)]
+    frames = [
+        model.sample(n, s).assign(task=name)
+        for (name, (model, n)), s in zip(tasks.items(), seeds, strict=True)
+    ]
     return pd.concat(frames, ignore_index=True)

@@ -77,7 +77,9 @@ class TwoStage(Model):
     def _rise(self, s: Floats, a: Floats) -> Floats:
         return expit(self.b[0] * s + self.b[1] * a)
 
-    def _core_step(self, t: int, core: Floats, action: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def _core_step(
+        self, t: int, core: Floats, action: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         s, a = core[:, 0], _SIGNS[action]
         following = np.where(rng.random(len(s)) < self._rise(s, a), 1.0, -1.0)
         reward = self._core_q(1, core)[np.arange(len(s)), action] if t else np.zeros(len(s))

@@ -53,7 +53,12 @@ class Design:
 
     def transformed(self, matrix: sparse.csc_array) -> Design:
         """The design `X @ matrix`."""
-        return replace(self, maps=sparse.csc_array(self.maps @ matrix))
+        maps = self.maps @ matrix
+        if (
+            self.n_actions > 2
+        ):  # most entries then cancel, and their rounding residue would slow every product
+            maps = maps.multiply(abs(maps) > 2e-14 * (abs(self.maps) @ abs(matrix)))
+        return replace(self, maps=sparse.csc_array(maps))
 
     def state_coef(self, coef: Floats) -> Floats:
         """Coefficients on the state columns, with one leading entry per action."""
@@ -155,7 +160,16 @@ class Gram:
         """The arrays, as the compiled kernels take them."""
         design, maps = self.design, self.design.maps
         indptr, indices = maps.indptr.astype(np.int32, copy=False), maps.indices.astype(np.int32, copy=False)
-        return design.states, design.action, self.weights, self.moments, indptr, indices, maps.data, self.total
+        return (
+            design.states,
+            design.action,
+            self.weights,
+            self.moments,
+            indptr,
+            indices,
+            maps.data,
+            self.total,
+        )
 
     def columns(self, columns: Ints) -> Floats:
         """The chosen columns, one to a row."""
@@ -181,6 +195,17 @@ class Gram:
     def diagonal(self) -> Floats:
         every = np.arange(self.design.n_columns, dtype=np.int64)
         return np.maximum(kernels.gram_entries(self.packed, every, every), 0)
+
+    def randomised_diagonal(self) -> Floats:
+        """The diagonal if the same actions had been dealt to the rows at random."""
+        design = self.design
+        shares = np.bincount(design.action, self.weights, design.n_actions) / self.total
+        if self.moments.size:
+            return Gram(design, self.weights, shares[:, None, None] * self.moments.sum(axis=0)).diagonal
+        under = (
+            shares[a] * Gram(design.under(a), self.weights, self.moments).diagonal for a in range(len(shares))
+        )
+        return np.sum(list(under), axis=0)
 
     def blocks(self, rows: Ints, columns: Ints) -> Floats:
         """A stack of sub-matrices, one for each row of `rows` and of `columns`."""

@@ -16,8 +16,19 @@ TOLERANCE = 1e-8
 _ROUNDS = 12
 
 # OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning.
-_FIRST_TRY: dict[str, Any] = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polish": False}
-_LATER_TRIES: dict[str, Any] = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
+_FIRST_TRY: dict[str, Any] = {
+    "solver": "OSQP",
+    "eps_abs": 1e-9,
+    "eps_rel": 1e-9,
+    "max_iter": 1000,
+    "polish": False,
+}
+_LATER_TRIES: dict[str, Any] = {
+    "solver": "CLARABEL",
+    "tol_gap_abs": 1e-13,
+    "tol_gap_rel": 1e-13,
+    "tol_feas": 1e-13,
+}
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,9 @@ def _block(problem: Problem, columns: Ints) -> Floats:
     return (block + block.T) / 2 + np.diag(problem.ridge[columns])
 
 
-def _cvxpy_signs(problem: Problem, penalty: float, working: Ints, block: Floats, options: dict[str, Any]) -> Floats:
+def _cvxpy_signs(
+    problem: Problem, penalty: float, working: Ints, block: Floats, options: dict[str, Any]
+) -> Floats:
     """Solve on the working set, with columns and response scaled to 1, and read off the signs."""
     import cvxpy as cp
 

@@ -84,7 +84,7 @@ class Problem:
         gram, automatic = self.gram, penalties is None
         grid = np.empty(_GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
         room = max(int(0.8 * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
-        most = min(room + np.count_nonzero(self.ridge), int(np.isfinite(self.factors).sum()))
+        most = min(room + int(np.count_nonzero(self.ridge)), int(np.isfinite(self.factors).sum()))
         reached, lasso, refit, residual = kernels.homotopy(
             gram.packed,
             gram.design.n_actions,
@@ -94,7 +94,7 @@ class Problem:
             self.ridge.copy(),
             grid,
             gram.n,
-            int(most),
+            most,
             automatic,
         )
         kept = np.minimum(np.arange(max(reached, 1) if automatic else len(grid)), max(reached - 1, 0))
