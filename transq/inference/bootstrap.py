@@ -181,13 +181,13 @@ def _debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedP
 
 def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
     """For each action, category or value of a binary covariate that few rows hold, those rows' units."""
-    groups = []
+    groups: list[Ints] = []
     for t, coding in enumerate(training.prepared.codings):
         used = np.flatnonzero(training.learnt[t].weights)
         if coding.encoder is None or not used.size:
             continue
         design, rows = training.prepared.study.stages[t].design, training.prepared.rows(t).take(used)
-        codes = [design.action[used]]
+        codes: list[Any] = [design.action[used]]
         codes += [
             f.expression.evaluate(rows, f.state).column.values for f in coding.encoder.factors if f.levels
         ]

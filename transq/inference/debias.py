@@ -83,7 +83,7 @@ class Debiased(Method):
         if maps is None or not sample.weights[maps.rows].all():
             return StageFit.unfitted(p, "the target has too few rows")
         centred = maps.root_weights * (sample.y[maps.rows] - maps.offset_fit) + self.noise
-        debiased = maps.offset + maps.full @ centred
+        debiased: Floats = maps.offset + maps.full @ centred
         carried = debiased
         if not maps.is_exact:  # the other columns' noise must not pass through the maximum over actions
             carried = maps.offset.copy()

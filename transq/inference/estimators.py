@@ -37,7 +37,7 @@ def estimate(
     ess = float(final.sum() ** 2 / (final @ final)) if final.any() else 0.0
     if not ess and estimator != "dr":
         return np.nan, np.full(len(weights), np.nan), ess
-    first = np.zeros(len(weights))
+    first: Floats = np.zeros(len(weights))
     if estimator == "wipw":
         after = after / (weights @ after)
         means = weights @ (after * rewards)
@@ -58,3 +58,17 @@ def estimate(
             influence = influence - score @ np.linalg.lstsq(score, tails[:, t], rcond=1e-8)[0]
             fitted += score.shape[1]
     return value, influence * np.sqrt(len(weights) / max(len(weights) - fitted, 1)), ess
+
+
+def instability(influences: Floats) -> Floats:
+    """Further terms of the standard error, from the influences under each fold's policy (folds by units).
+
+    Folds are scored by policies learnt from each other, so their estimates covary as far as the policies
+    disagree. The factor is that covariance over that disagreement when the choice is the sign of a mean
+    whose true value is 0, the case in which leaving it out would halve the variance.
+    """
+    k = len(influences)
+    if k < 2:
+        return np.zeros(0)
+    factor = (k - 1) / (np.sqrt(2 * k - 3) * np.arccos((k - 2) / (k - 1)))
+    return np.nan_to_num(influences - influences.mean(axis=0)).ravel() * np.sqrt(factor / (k - 1))

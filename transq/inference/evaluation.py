@@ -36,11 +36,18 @@ class Evaluation:
     """
 
     def __init__(
-        self, names: list[str], values: Floats, influence: Floats, ess: Floats, n: int, notes: list[str]
+        self,
+        names: list[str],
+        values: Floats,
+        influence: Floats,
+        ess: Floats,
+        n: int,
+        n_units: int,
+        notes: list[str],
     ) -> None:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
-        self._influence = influence  # units by policies; a column's length is its standard error
-        self.n, self.notes = n, notes
+        self._influence = influence  # a column for each policy, whose length is its standard error
+        self.n, self._n_units, self.notes = n, n_units, notes
         self.value, self.se, self.ess = (
             float(values[0]),
             float(np.linalg.norm(influence[:, 0])),
@@ -54,7 +61,7 @@ class Evaluation:
         `difference_lower`, `difference_upper` and `p_value`.
         """
         influence, values = self._influence, self._values
-        df = np.clip(self._ess, 2, len(influence)) - 1
+        df = np.clip(self._ess, 2, self._n_units) - 1
         own = t_table(values, np.linalg.norm(influence, axis=0), df, alpha)
         columns = {
             "value": values,

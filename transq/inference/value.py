@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, one_thread
+from ..arrays import Bools, Floats, one_thread
 from ..errors import TransQError, check_choice, check_integer, count, few, show, warn
-from ..formula import caller_scope
 from ..induction import Study
 from ..study import Prepared, prepare_new
-from ..trajectories import locate, per_stage
+from ..trajectories import locate
 from ..trajectories.layout import find_label
 from ..trajectories.weights import read_weights
-from .estimators import NAMES, Followed, estimate
+from .estimators import NAMES, estimate, instability
 from .evaluation import Evaluation
-from .policies import AS_OBSERVED, Candidate, named
-from .propensity import Decisions, Propensity, looks_confounded, propensity
+from .policies import Candidate, named
 from .resampling import Units
+from .scoring import Scored
 
 if TYPE_CHECKING:
     from ..results import Fit
@@ -48,18 +46,23 @@ def evaluate(
     policies = named(fit, policies)
     with one_thread():
         prepared = fit.training.prepared if data is None else _held_out(fit, data)
-        scored = _Scored(prepared, given)
+        scored = Scored(prepared, given)
         units = Units.read(prepared.trajectories, cluster)
+        unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
         folds = list(_folds(prepared, units, n_folds, seed)) if data is None else [(scored.is_target, None)]
         results, poor, notes = [], [], []
         for name, policy in policies.items():
             candidate = Candidate(fit, policy, prepared, needs_q=estimator == "dr")
-            followed, rare = scored.follow(candidate, folds)
-            results.append(estimate(estimator, followed, scored.rewards, scored.weights, scored.scores))
-            if rare > 0.01 or results[-1][2] < min(_FEWEST_EFFECTIVE, 0.99 * scored.ess):
-                poor.append(
-                    f"{name} (effective n {results[-1][2]:.0f}{f', {rare:.0%} rarely taken' * (rare > 0.01)})"
-                )
+            chosen, q, by_fold = scored.apply(candidate, folds)
+            (value, influence, ess), *others = (
+                estimate(estimator, scored.follow(choices, q), scored.rewards, scored.weights, scored.scores)
+                for choices in (chosen, *by_fold)
+            )
+            between = instability(np.array([np.bincount(unit, other[1]) for other in others]))
+            results.append((value, np.append(np.bincount(unit, influence), between), ess))
+            rare = scored.share_below(chosen, _RARELY_TAKEN)
+            if rare > 0.01 or ess < min(_FEWEST_EFFECTIVE, 0.99 * scored.ess):
+                poor.append(f"{name} (effective n {ess:.0f}{f', {rare:.0%} rarely taken' * (rare > 0.01)})")
             if candidate.n_infeasible:
                 notes.append(
                     f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed."
@@ -73,14 +76,13 @@ def evaluate(
         )
     for message in messages:
         warn(message)
-    unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
-    size = unit.max() + 1
-    influence = np.column_stack([np.bincount(unit, r[1]) for r in results]) * np.sqrt(size / max(size - 1, 1))
+    size = int(unit.max()) + 1
+    influence = np.column_stack([result[1] for result in results]) * np.sqrt(size / max(size - 1, 1))
     how = "held out" if data is not None else f"cross-fitted in {len(folds)} folds"
     clusters = f", in {size:,} clusters" if cluster else ""
     header = f"{NAMES[estimator]} on {count(len(unit), 'target subject')}{clusters}, {how}. {_source(given)}"
     values, ess = (np.array([result[i] for result in results]) for i in (0, 2))
-    return Evaluation(list(policies), values, influence, ess, len(unit), [header, *notes, *messages])
+    return Evaluation(list(policies), values, influence, ess, len(unit), size, [header, *notes, *messages])
 
 
 def _source(given: Any) -> str:
@@ -128,110 +130,6 @@ def _folds(prepared: Prepared, units: Units, n_folds: int, seed: int) -> Iterato
     for number in range(fold.max() + 1):
         held = fold[units.of_subject] == number
         yield held, [1.0 * ~held[subjects] for subjects in prepared.subjects]
-
-
-class _Scored:
-    """The target subjects on whom policies are scored, as arrays of subjects by stages."""
-
-    def __init__(self, prepared: Prepared, given: Any) -> None:
-        self.prepared = prepared
-        self.messages: list[str] = []
-        found, stages = prepared.trajectories, prepared.study.stages
-        weights = prepared.subject_weights.copy()
-        self.is_target = (found.task == 0) & (weights > 0)
-        self.kept = self.is_target.copy()
-        present = found.positions >= 0
-        self.discount = prepared.study.gamma ** np.maximum(np.cumsum(present, axis=1) - 1, 0)
-        rewards, self.decisions = np.zeros(present.shape), []
-        by_stage = (
-            per_stage("propensity", given, found.layout.stages)
-            if isinstance(given, list)
-            else [given] * len(stages)
-        )
-        confounded = []
-        for t, (stage, subjects, coding) in enumerate(
-            zip(stages, prepared.subjects, prepared.codings, strict=True)
-        ):
-            rewards[subjects, t] = stage.reward
-            action = (
-                coding.encoder.actions.find(prepared.rows(t))
-                if coding.encoder
-                else np.full(len(subjects), -1)
-            )
-            here = self.kept[subjects]
-            rows = np.flatnonzero(
-                here & (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward)
-            )
-            made = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
-            fitted = Propensity(np.zeros(0), None, np.zeros((0, 0)))
-            if rows.size:
-                fitted = propensity(by_stage[t], made, caller_scope())
-                if by_stage[t] is None and looks_confounded(stage.design.states[rows], made, fitted):
-                    confounded.append(found.layout.stages[t])
-            self.decisions.append((rows, made.action, fitted))
-            # Subjects who reach a stage have more chances of a missing value, so the rest stand in for them.
-            complete = stage.passive & here
-            complete[rows] = np.isfinite(fitted.taken)
-            if here.any() and not complete.any():
-                raise TransQError(
-                    f"No target subject has a complete row at stage {show(found.layout.stages[t])}."
-                )
-            exposed = here & ~stage.passive
-            if (exposed & complete).any():
-                weights[subjects[exposed]] *= (
-                    weights[subjects[exposed]].sum() / weights[subjects[exposed & complete]].sum()
-                )
-            self.kept[subjects[here & ~complete]] = False
-        if self.kept.sum() < 2:
-            raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
-        self.rewards = (rewards * self.discount)[self.kept]
-        self.weights = weights[self.kept] / weights[self.kept].sum()
-        self.ess = 1 / float(self.weights @ self.weights)
-        self.scores = [
-            self._spread(t, rows, fitted.scores) for t, (rows, _, fitted) in enumerate(self.decisions)
-        ]
-        self._explain(confounded)
-
-    def _explain(self, confounded: list[Any]) -> None:
-        lost = int(self.is_target.sum() - self.kept.sum())
-        if lost:
-            self.messages.append(
-                f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
-                "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
-            )
-        if confounded:
-            self.messages.append(
-                f"The covariates predict the action at stage {few(confounded)}, so it was not simply randomised and "
-                "the values may be biased. Give propensity= a formula, such as '~ x + lag(a)'."
-            )
-
-    def _spread(self, t: int, rows: Ints, values: Any, fill: Any = 0) -> Any:
-        """Values of a stage's decisions, laid out over the kept subjects."""
-        out = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
-        out[self.prepared.subjects[t][rows]] = values
-        return out[self.kept]
-
-    def follow(self, candidate: Candidate, folds: Sequence[tuple[Bools, Any]]) -> tuple[Followed, float]:
-        """How the subjects bear on a policy, and the share of its choices that were rarely made."""
-        chosen = [np.full(len(rows), AS_OBSERVED) for rows, _, _ in self.decisions]
-        q = [np.zeros(len(rows)) for rows, _, _ in self.decisions]
-        for held, weights in folds:
-            actions, values = candidate.apply(weights)
-            for t, (rows, _, _) in enumerate(self.decisions):
-                own = held[self.prepared.subjects[t][rows]]
-                chosen[t][own] = actions[t][rows[own]]
-                q[t][own] = values[t][rows[own], chosen[t][own]]
-        columns, rare = [], 0.0
-        for t, (rows, action, fitted) in enumerate(self.decisions):
-            chooses = chosen[t] != AS_OBSERVED
-            ratio = np.where(chooses, (chosen[t] == action) / fitted.taken, 1.0)
-            columns.append(
-                [self._spread(t, rows, *pair) for pair in ((ratio, 1), (chooses, False), (q[t] * chooses, 0))]
-            )
-            if chooses.any():
-                rare = max(rare, float(np.mean(fitted.at_most(chosen[t], action)[chooses] < _RARELY_TAKEN)))
-        followed = Followed(*(np.column_stack(parts) for parts in zip(*columns, strict=True)))
-        return replace(followed, q=followed.q * self.discount[self.kept]), rare
 
 
 def _leaks(fit: Fit, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:

@@ -28,7 +28,7 @@ def _between_variance(means: Floats, variances: Floats, caution: float) -> float
     precision = 1 / variances
     statistic = precision @ (means - np.average(means, weights=precision)) ** 2
     excess = statistic - df - caution * np.sqrt(2 * df)
-    return float(max(float(excess), 0) / (precision.sum() - precision @ precision / precision.sum()))
+    return max(float(excess / (precision.sum() - precision @ precision / precision.sum())), 0.0)
 
 
 def _mean_variances(residual: Floats, weights: Floats, group: Ints, n_groups: int, df: int) -> Floats:

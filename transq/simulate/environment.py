@@ -27,7 +27,7 @@ class Environment(gymnasium.Env[Floats, int]):
         self.observation_space = gymnasium.spaces.Box(-_BOUND, _BOUND, (len(self.columns),), np.float64)
         self.action_space = gymnasium.spaces.Discrete(len(model.actions))  # type: ignore[assignment]
         self._t = model.horizon
-        self._state = np.zeros((1, len(model.columns)))
+        self._state: Floats = np.zeros((1, len(model.columns)))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -1,0 +1,137 @@
+"""The target subjects on whom policies are scored, as arrays of subjects by stages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, count, few, show
+from ..formula import caller_scope
+from ..study import Prepared
+from ..trajectories import per_stage
+from .estimators import Followed
+from .policies import AS_OBSERVED, Candidate
+from .propensity import Decisions, Propensity, looks_confounded, propensity
+
+
+class _Made(NamedTuple):
+    """A stage's complete decisions."""
+
+    rows: Ints
+    action: Ints
+    propensity: Propensity
+
+
+class Scored:
+    def __init__(self, prepared: Prepared, given: Any) -> None:
+        self.prepared = prepared
+        found, stages = prepared.trajectories, prepared.study.stages
+        labels, weights = found.layout.stages, prepared.subject_weights.copy()
+        self.is_target = (found.task == 0) & (weights > 0)
+        self.kept = self.is_target.copy()
+        self._confounded: list[Any] = []
+        self._made: list[_Made] = []
+        rewards = np.zeros(found.positions.shape)
+        by_stage = (
+            per_stage("propensity", given, labels) if isinstance(given, list) else [given] * len(stages)
+        )
+        for t, (stage, subjects) in enumerate(zip(stages, prepared.subjects, strict=True)):
+            rewards[subjects, t] = stage.reward
+            made = self._decisions(t, by_stage[t])
+            self._made.append(made)
+            # Subjects who reach a stage have more chances of a missing value, so the rest stand in for them.
+            exposed, complete = self.kept[subjects] & ~stage.passive, np.zeros(len(subjects), bool)
+            complete[made.rows] = np.isfinite(made.propensity.taken)
+            if complete.any():
+                weights[subjects[complete]] *= (
+                    weights[subjects[exposed]].sum() / weights[subjects[complete]].sum()
+                )
+            elif exposed.any():
+                raise TransQError(f"No target subject has a complete row at stage {show(labels[t])}.")
+            self.kept[subjects[exposed & ~complete]] = False
+        if self.kept.sum() < 2:
+            raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
+        since_entry = np.maximum(np.cumsum(found.positions[self.kept] >= 0, axis=1) - 1, 0)
+        self._discount = prepared.study.gamma**since_entry
+        self.rewards = rewards[self.kept] * self._discount
+        self.weights = weights[self.kept] / weights[self.kept].sum()
+        self.ess = 1 / float(self.weights @ self.weights)
+        self.scores = [self._by_subject(t, made.propensity.scores) for t, made in enumerate(self._made)]
+
+    def _decisions(self, t: int, given: Any) -> _Made:
+        prepared = self.prepared
+        stage, coding = prepared.study.stages[t], prepared.codings[t]
+        action = (
+            coding.encoder.actions.find(prepared.rows(t)) if coding.encoder else np.full(len(stage.task), -1)
+        )
+        usable = (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward)
+        rows = np.flatnonzero(self.kept[prepared.subjects[t]] & usable)
+        if not rows.size:
+            return _Made(rows, rows, Propensity(np.zeros(0), None, np.zeros((0, 0))))
+        decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
+        fitted = propensity(given, decisions, caller_scope())
+        if given is None and looks_confounded(stage.design.states[rows], decisions, fitted):
+            self._confounded.append(prepared.trajectories.layout.stages[t])
+        return _Made(rows, action[rows], fitted)
+
+    @property
+    def messages(self) -> list[str]:
+        lost, messages = int(self.is_target.sum() - self.kept.sum()), []
+        if lost:
+            messages.append(
+                f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
+                "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
+            )
+        if self._confounded:
+            messages.append(
+                f"The covariates predict the action at stage {few(self._confounded)}, so it was not simply "
+                "randomised and the values may be biased. Give propensity= a formula, such as '~ x + lag(a)'."
+            )
+        return messages
+
+    def _by_subject(self, t: int, values: Any, fill: Any = 0) -> Any:
+        """Values of a stage's decisions, laid out over the kept subjects."""
+        out = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
+        out[self.prepared.subjects[t][self._made[t].rows]] = values
+        return out[self.kept]
+
+    def apply(
+        self, candidate: Candidate, folds: Sequence[tuple[Bools, Any]]
+    ) -> tuple[list[Ints], list[Floats], list[list[Ints]]]:
+        """By stage, each decision's action and Q-values from the fit without it; and every fold's actions."""
+        chosen = [np.full(len(made.rows), AS_OBSERVED) for made in self._made]
+        shapes = zip(self._made, self.prepared.study.stages, strict=True)
+        q: list[Floats] = [np.zeros((len(made.rows), stage.design.n_actions)) for made, stage in shapes]
+        by_fold = []
+        for held, weights in folds:
+            actions, values = candidate.apply(weights)
+            by_fold.append([actions[t][made.rows] for t, made in enumerate(self._made)])
+            for t, made in enumerate(self._made):
+                own = held[self.prepared.subjects[t][made.rows]]
+                chosen[t][own], q[t][own] = actions[t][made.rows[own]], values[t][made.rows[own]]
+        return chosen, q, by_fold
+
+    def follow(self, chosen: Sequence[Ints], q: Sequence[Floats]) -> Followed:
+        """How the subjects bear on a policy that makes these choices."""
+        ratios, makes, values = [], [], []
+        for t, made in enumerate(self._made):
+            chooses = chosen[t] != AS_OBSERVED
+            ratio = np.where(chooses, (chosen[t] == made.action) / made.propensity.taken, 1.0)
+            ratios.append(self._by_subject(t, ratio, 1))
+            makes.append(self._by_subject(t, chooses))
+            values.append(self._by_subject(t, q[t][np.arange(len(chooses)), chosen[t]] * chooses))
+        return Followed(
+            np.column_stack(ratios), np.column_stack(makes), np.column_stack(values) * self._discount
+        )
+
+    def share_below(self, chosen: Sequence[Ints], probability: float) -> float:
+        """The share of a stage's choices, at the worst stage, that were made less often than this."""
+        shares = [
+            np.mean(made.propensity.at_most(choices, made.action)[choices != AS_OBSERVED] < probability)
+            for choices, made in zip(chosen, self._made, strict=True)
+            if (choices != AS_OBSERVED).any()
+        ]
+        return float(max(shares, default=0.0))
