@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .arrays import one_thread
@@ -65,7 +66,7 @@ def qlearn(
     feasible : dict, str, callable or list, optional
         Which actions are open to a row: a dict from action to a condition or True/False column, such as
         `{"surgery": "age < 80"}`; a column that lists the open actions; a function `f(rows, action)`; or
-        a list of these by stage.
+        a list of these by stage. Conditions may use `&`, `|` and `lag()`.
     weights : str or array, optional
         Each row's sampling weight. Only their ratios matter.
     align : {"start", "end"}
@@ -110,6 +111,12 @@ class Call:
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
             raise TransQError("The formula comes first, and then the data.")
+        for name, value in vars(self).items():
+            if name != "weights" and isinstance(value, np.ndarray | pd.Series | pd.Index):
+                raise TransQError(
+                    f"{name} cannot be an array or a Series. Give a column by its name, and several values "
+                    "as a list."
+                )
         check_number("gamma", self.gamma, 0, 1)
         check_choice("align", self.align, ("start", "end"))
         check_integer("seed", self.seed)
@@ -139,7 +146,8 @@ class Call:
         table = Table.of(data, labels=[name for entry in actions for name in entry], keys=keys)
         if not table.n:
             raise TransQError("The frame is empty: it has no rows.")
-        table.data = table.frame.copy(deep=not _copies_on_write())  # later edits must not reach the fit
+        # A copy, so that later edits to the frame do not reach the fit.
+        table = Table(table.frame.copy(deep=not _copies_on_write()), table.label_columns)
         stages = stages if is_long else tuple(range(1, len(actions) + 1))
         found = locate(
             table, self.id, self.stage, self.task, target=self.target, align=self.align, stages=stages
@@ -185,7 +193,7 @@ class Call:
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
         hint = (
-            f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {show(method)}"
+            f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {method!r:.80}"
         )
         raise TransQError(f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}.")
 

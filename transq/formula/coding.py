@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,16 +13,14 @@ import patsy
 import patsy.builtins
 
 from ..arrays import Floats
-from ..errors import TransQError, TransQWarning, warn
-from ..trajectories import Actions, Column, Rows
+from ..errors import TransQError, warn
+from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor, Subterm
 from .expression import Expression, Value
+from .limits import check_design
 from .parse import Term
+from .rowwise import is_row_wise
 from .transforms import State
-
-MOST_COLUMNS = 12_000
-MOST_GIGABYTES = 4.0  # of one stage's dense design
-_LIMIT_VARIABLE = "TRANSQ_DESIGN_LIMIT"
 
 
 @dataclass(frozen=True)
@@ -54,14 +50,18 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     """Learn levels and transforms from `rows`, which must be complete, for a design of `n_rows` rows."""
     expressions = list({id(factor): factor for term in terms for factor in term}.values())
     number = {id(expression): f for f, expression in enumerate(expressions)}
+    check_design(n_rows, len(terms), f"The formula has {len(terms):,} terms.")
+    evaluated = _evaluate(expressions, rows)
+    undefined = np.zeros(len(rows), bool)  # as where log() meets a negative number
+    for expression, (state, value) in zip(expressions, evaluated, strict=True):
+        if not state and not expression.is_column:
+            undefined |= value.missing
+    if undefined.any() and not undefined.all():
+        rows = rows.take(~undefined)
+        actions = read_actions(rows, list(actions.columns)) if actions.columns else actions
+        evaluated = _evaluate(expressions, rows)
     factors, stubs = [], []
-    for expression in expressions:
-        state: list[State] = []
-        value = expression.evaluate(rows, state)
-        if value.column.complaint:
-            raise TransQError(value.column.complaint)
-        if value.missing.all():
-            raise TransQError(f"{expression.name} is missing or undefined (NaN) in every row.")
+    for expression, (state, value) in zip(expressions, evaluated, strict=True):
         _check_row_wise(expression, rows, state, value, actions)
         if value.column.levels is None:
             factor = Factor(expression, state, None, _shift(value.column.values))
@@ -72,6 +72,10 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
         stubs.append(_Stub(expression.name, factor.levels, len(factor.shift), signature, value.contrast))
     shape = tuple(tuple(number[id(factor)] for factor in term) for term in terms)
     _check_size(shape, stubs, n_rows)
+    if () in shape and any(stub.label == "Intercept" and stub.levels is None for stub in stubs):
+        raise TransQError(
+            "The column 'Intercept' has the name of the formula's own intercept. Rename or drop it."
+        )
     code = _coded if all(stub.contrast is None for stub in stubs) else _coded.__wrapped__
     names, subterms = code(shape, tuple(stubs))
     if not names:
@@ -89,7 +93,7 @@ def _levels(
     if expression.role(actions.columns) == "both":
         for a in range(len(actions)):
             column = expression.evaluate(rows.replacing(actions.taken(np.full(len(rows), a))), state).column
-            levels += [level for level in column.categorical().present_levels() if level not in levels]
+            levels = list(dict.fromkeys(levels + column.categorical().present_levels()))
     return tuple(levels)
 
 
@@ -99,46 +103,36 @@ def _shift(values: Floats) -> list[float]:
     if np.isnan(some).any():
         some = values[~np.isnan(values).any(axis=1)]
     low, high = some.min(axis=0), some.max(axis=0)
-    if max(np.abs(low).max(), np.abs(high).max()) > 1e100:
+    if max(np.nanmax(values), -np.nanmin(values)) > 1e100:
         raise TransQError("A covariate exceeds 1e100, which cannot be squared safely. Rescale it.")
     middle = (low + high) / 2
     return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
 
 
+def _evaluate(expressions: Sequence[Expression], rows: Rows) -> list[tuple[list[State], Value]]:
+    """What each expression learns from these rows, and its value."""
+    found = []
+    for expression in expressions:
+        state: list[State] = []
+        value = expression.evaluate(rows, state)
+        if value.column.complaint:
+            raise TransQError(value.column.complaint)
+        if value.missing.all():
+            raise TransQError(f"{expression.name} is missing or undefined (NaN) in every row.")
+        found.append((state, value))
+    return found
+
+
 def _check_row_wise(
     expression: Expression, rows: Rows, state: list[State], value: Value, actions: Actions
 ) -> None:
-    """Catch code such as `x - x.mean()`, whose value for a row changes with the other rows."""
-    if expression.is_column or len(rows) < 2:
+    if is_row_wise(expression, rows, state, value):
         return
-    some = np.flatnonzero(~value.missing)[:: max(len(rows) // 3, 2)]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TransQWarning)
-            same = all(
-                _same(expression.evaluate(rows.take(r), state).column, value.column.take(r))
-                for r in (some, some[:1])
-            )
-    except TransQError:
-        same = False
-    if same:
-        return
-    message = (
-        f"{expression.name} depends on the other rows in the frame, so it means something else for new data"
-        "{}. Use center(), standardize() or lag(), or compute it as a column beforehand."
-    )
+    cause = f"{expression.name} depends on the other rows in the frame, so it means something else for"
+    remedy = "Use center(), standardize() or lag(), or compute it as a column beforehand."
     if expression.role(actions.columns) != "state":
-        raise TransQError(message.replace("{}", " and for other actions"))
-    warn(message.replace("{}", ""))
-
-
-def _same(first: Column, second: Column) -> bool:
-    if first.levels is None and second.levels is None:
-        return first.values.shape == second.values.shape and np.allclose(
-            first.values, second.values, 1e-9, 1e-12
-        )
-    second = second.categorical()
-    return np.array_equal(first.codes_among("", second.levels or (), strict=False), second.values)
+        raise TransQError(f"{cause} new data and for other actions. {remedy}")
+    warn(f"{cause} new data. {remedy}")
 
 
 def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows: int) -> None:
@@ -149,20 +143,12 @@ def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows
         math.prod(sizes[f] - (stubs[f].levels is not None and frozenset(term) - {f} in present) for f in term)
         for term in terms
     ]
-    p = sum(widths)
-    try:
-        scale = float(os.environ.get(_LIMIT_VARIABLE, "1"))
-    except ValueError:
-        raise TransQError(f"The environment variable {_LIMIT_VARIABLE} must be a number.") from None
-    gigabytes = 8e-9 * n_rows * p
-    if p > MOST_COLUMNS * scale or gigabytes > MOST_GIGABYTES * scale:
-        largest = ":".join(stubs[f].label for f in terms[int(np.argmax(widths))])
-        raise TransQError(
-            f"The design is too large: {n_rows:,} rows by {p:,} columns ({gigabytes:,.1f} GB of memory), where the "
-            f"limits are {MOST_COLUMNS * scale:,.0f} columns and {MOST_GIGABYTES * scale:g} GB. Its largest term, "
-            f"{largest}, has {max(widths):,} columns; is an id being used as a category? Setting the environment "
-            f"variable {_LIMIT_VARIABLE}=2 doubles the limits."
+    if widths:
+        largest = ":".join(stubs[f].label for f in terms[widths.index(max(widths))])
+        cause = (
+            f"Its largest term, {largest}, has {max(widths):,} columns; is an id being used as a category?"
         )
+        check_design(n_rows, sum(widths), cause)
 
 
 @functools.lru_cache(maxsize=32)

@@ -15,7 +15,7 @@ from scipy import sparse
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, few
 from ..solvers import Design
-from ..trajectories import Actions, Rows, Table
+from ..trajectories import Actions, Column, Rows, Table
 from .expression import Expression, Value
 from .transforms import State
 
@@ -107,6 +107,27 @@ class Encoder:
         encoded = Encoded(Design(np.ascontiguousarray(states.T), action, maps), missing_by)
         encoded.design.states[~encoded.complete] = 0
         return encoded
+
+    def is_linear_in(self, name: str, rows: Rows) -> bool:
+        """Whether an action column has three or more values, and these rows' design is a line in it."""
+        doses = np.unique(self.actions.columns[name].values)
+        uses = {f for f, factor in enumerate(self.factors) if name in factor.expression.current()}
+        if self.actions.columns[name].levels is not None or len(doses) < 3 or not uses:
+            return False
+        if any(len(uses.intersection(subterm.factors)) > 1 for subterm in self.subterms):
+            return False
+        views = [rows.replacing({name: Column(np.full(len(rows), dose))}) for dose in doses]
+        share = (doses - doses[0]) / (doses[-1] - doses[0])
+        for factor in (self.factors[f] for f in uses):
+            if factor.levels is not None:
+                return False
+            try:
+                values = np.array([factor.expression.evaluate(v, factor.state).column.values for v in views])
+            except ValueError:  # undefined for a combination of actions that nobody took
+                return False
+            if not np.allclose(values - values[0], np.multiply.outer(share, values[-1] - values[0])):
+                return False
+        return True
 
     def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)

@@ -16,6 +16,7 @@ import pandas as pd
 from ..arrays import Bools
 from ..errors import TransQError, TransQWarning, count
 from ..trajectories import Column, Rows, read_column
+from .operators import OPERATORS, Rewriter
 from .scope import KNOWN, Categorical, Scope
 from .transforms import TRANSFORMS, State, users_transform
 
@@ -41,7 +42,7 @@ class Value:
     @property
     def missing(self) -> Bools:
         missing = self.column.missing
-        return missing if missing.ndim == 1 else missing.any(axis=1)
+        return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 class Expression:
@@ -53,6 +54,7 @@ class Expression:
         self.name, self.code, self.functions = name, code, dict(functions or {})
         self.variables = [Variable(column)] if column is not None else []
         self.transforms: list[str] = []
+        self._may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
         self.is_column = column is not None
         self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
         if column is None:
@@ -67,15 +69,15 @@ class Expression:
 
     def _compile(self) -> None:
         tree = _Compiler(self).visit(ast.parse(self.code, mode="eval"))
-        nodes = list(ast.walk(tree))
         self.is_column = isinstance(tree.body, ast.Name) and len(self.variables) == 1
         self.powers = self._powers(tree.body) or Counter({self.code: 1})
-        self._program = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-        self._sees_missing = any(isinstance(n, ast.Attribute) and n.attr in _AWARE_OF_MISSING for n in nodes)
-        logic = (ast.Invert, ast.BitAnd, ast.BitOr, ast.Subscript)
-        self._is_arithmetic = any(isinstance(n, ast.Add | ast.Sub | ast.USub) for n in nodes) and not any(
-            isinstance(n, logic) for n in nodes
-        )
+        for node in ast.walk(tree):
+            match node:
+                case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args) if (
+                    name in _AWARE_OF_MISSING
+                ):
+                    self._may_be_missing |= _variables_in(owner) or _variables_in(*args[:1])
+        self._program = compile(ast.fix_missing_locations(Rewriter().visit(tree)), "<formula>", "eval")
 
     def _powers(self, node: ast.expr) -> Counter[Any] | None:
         match node:
@@ -101,11 +103,13 @@ class Expression:
     def deepest_lag(self) -> int:
         return max((v.lag for v in self.variables), default=0)
 
+    def lacks_fill(self, t: int) -> bool:
+        """Whether, with only `t` earlier stages, it reads a row that is absent and has no `fill=`."""
+        return any(v.lag > t and (v.filled is None or v.filled <= t) for v in self.variables)
+
     def is_void(self, t: int) -> bool:
         """Whether, with only `t` earlier stages, it is undefined or made of nothing but fill values."""
-        beyond = [v for v in self.variables if v.lag > t]
-        unfilled = any(v.filled is None or v.filled <= t for v in beyond)
-        return unfilled or (bool(beyond) and len(beyond) == len(self.variables))
+        return self.lacks_fill(t) or (bool(self.variables) and all(v.lag > t for v in self.variables))
 
     def role(self, action_columns: Collection[str]) -> str:
         """Whether it reads the "state", the "action", or "both"."""
@@ -123,8 +127,8 @@ class Expression:
     def missing_inputs(self, rows: Rows, inputs: list[Column] | None = None) -> dict[str, Bools]:
         """By column, the rows that lack a value which it needs."""
         found: dict[str, Bools] = {}
-        for v, column in zip(self.variables, inputs or self._inputs(rows), strict=True):
-            if self.is_column or not self._sees_missing:
+        for i, (v, column) in enumerate(zip(self.variables, inputs or self._inputs(rows), strict=True)):
+            if i not in self._may_be_missing:
                 missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
                 name = f"lag({v.name})" if v.lag else v.name
                 if missing.any():
@@ -138,7 +142,7 @@ class Expression:
         return inputs
 
     def evaluate(self, rows: Rows, state: list[State]) -> Value:
-        """The values, NaN where an input is missing. An empty `state` is filled by learning from these rows."""
+        """The values, NaN where an input is missing. An empty `state` is learnt from these rows."""
         inputs = self._inputs(rows)
         missing_by = self.missing_inputs(rows, inputs)
         if self.is_column:
@@ -168,28 +172,36 @@ class Expression:
             if isinstance(values, Categorical):
                 return replace(values, data=fill(values.data, lag, filler))
             values = np.asarray(values)
-            if values.dtype.kind != "f" or isinstance(filler, str):
-                values = values.astype(object)
-            filled = np.where(rows.reaches(lag), values.T, filler).T
+            is_numeric = values.dtype.kind in "biuf" and np.asarray(filler).dtype.kind in "biuf"
+            filled = np.where(rows.reaches(lag), values.T.astype(float if is_numeric else object), filler).T
+            if is_numeric and isinstance(filler, bool) and np.isin(filled, (0, 1)).all():
+                filled = filled == 1
             return pd.Series(filled) if filled.ndim == 1 else filled
 
-        names = {**KNOWN, **self.functions, "_transform": transform, "_fill": fill, "__builtins__": {}}
+        complaint = next((column.complaint for column in inputs if column.complaint), None)
+        names = {**KNOWN, **self.functions, **OPERATORS}
+        names |= {"_transform": transform, "_fill": fill, "__builtins__": {}}
         names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 result = eval(self._program, names)
-            return _read(self.name, result, len(rows))
+            value = _read(self.name, result, len(rows))
         except (TransQError, TransQWarning):
             raise
         except Exception as error:
-            complaint = next((column.complaint for column in inputs if column.complaint), None)
             raise TransQError(complaint or f"{self.name} cannot be computed: {error}") from error
+        is_text = value.column.levels is not None and not value.column.is_boolean
+        if is_text and not isinstance(result, Categorical) and any(column.levels for column in inputs):
+            return replace(
+                value, column=replace(value.column, complaint=complaint)
+            )  # as doubtful as its inputs
+        return value
 
     def _series(self, column: Column) -> pd.Series:
         if column.levels is None:
             return pd.Series(column.values)
-        if column.is_boolean and not self._is_arithmetic and not column.missing.any():
+        if column.is_boolean and not column.missing.any():
             return pd.Series(column.values == 1)
         if column.is_boolean:
             return pd.Series(column.values)
@@ -213,8 +225,8 @@ def _refuse_infinity(what: str, column: Column, rows: Rows) -> None:
     if infinite.any():
         where = infinite.reshape(len(rows), -1).any(axis=1)
         raise TransQError(
-            f"{what} is infinite in {count(int(where.sum()), 'row')} ({rows.describe(where)}). Correct the values or "
-            "set them to NaN; for log(0), consider log(x + 1)."
+            f"{what} is infinite in {count(int(where.sum()), 'row')} ({rows.describe(where)}). Correct the "
+            "values or set them to NaN; for log(0), consider log(x + 1)."
         )
 
 
@@ -227,6 +239,8 @@ def _read(name: str, result: Any, n: int) -> Value:
         raise TransQError(
             f"{name} must give one value for each of the {n:,} rows, but its shape is {data.shape}."
         )
+    if data.ndim == 2 and not data.shape[1]:
+        raise TransQError(f"{name} gives no columns.")
     if data.ndim == 2 and not isinstance(result, Categorical):
         return Value(Column(np.asarray(data, dtype=float)))
     with warnings.catch_warnings():
@@ -241,8 +255,13 @@ def _read(name: str, result: Any, n: int) -> Value:
     return Value(replace(column, complaint=None), result.contrast)
 
 
+def _variables_in(*nodes: ast.AST) -> set[int]:
+    names = [n.id for node in nodes for n in ast.walk(node) if isinstance(n, ast.Name)]
+    return {int(name.removeprefix("_column")) for name in names if name.startswith("_column")}
+
+
 class _Compiler(ast.NodeTransformer):
-    """Turns columns into numbered names, `lag()` into their depth, and learnt transforms into numbered calls."""
+    """Turns columns into numbered names, `lag()` into their depth, and transforms into numbered calls."""
 
     def __init__(self, expression: Expression) -> None:
         self.expression = expression
@@ -275,10 +294,12 @@ class _Compiler(ast.NodeTransformer):
         given |= {"k" if keyword.arg == "n" else str(keyword.arg): keyword.value for keyword in node.keywords}
         k = given.get("k", ast.Constant(1))
         steps = k.value if isinstance(k, ast.Constant) else None
+        if len(node.args) > 3 or len(given) < len(node.args) + len(node.keywords):
+            steps = None
         if type(steps) is not int or steps < 1 or "x" not in given or not given.keys() <= {"x", "k", "fill"}:
             raise TransQError(
-                f"In {self.expression.name}, write lag(x), lag(x, 2) or lag(x, fill=0). The lag must be a whole "
-                "number of at least 1, since a decision cannot use the future."
+                f"In {self.expression.name}, write lag(x), lag(x, 2) or lag(x, fill=0). The lag must be a "
+                "whole number of at least 1, since a decision cannot use the future."
             )
         outer = self.lag, self.filled
         self.lag += steps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,10 +15,11 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import TransQError, few, nearest, show
 from ..trajectories import Rows, read_column
-from ..trajectories.columns import label_key
+from ..trajectories.columns import is_blank, label_key
 from ..trajectories.table import no_such_column
 from .expression import Expression
 from .parse import parse_expression
+from .rowwise import is_row_wise
 from .scope import Scope
 
 
@@ -42,8 +44,9 @@ class Feasibility:
         if isinstance(given, Mapping) and all(isinstance(rule, str) for rule in given.values()):
             return cls([(label, parse_expression(rule, columns, scope)) for label, rule in given.items()])
         raise TransQError(
-            "feasible must be a dict from action to condition, such as {'surgery': 'age < 80'}; a column that lists "
-            f"each row's open actions; a function f(rows, action); or a list of these by stage. Got {show(given)}."
+            "feasible must be a dict from action to condition, such as {'surgery': 'age < 80'}; a column "
+            "that lists each row's open actions; a function f(rows, action); or a list of these by stage. "
+            f"Got {given!r:.80}."
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,21 +82,39 @@ class Feasibility:
                 )
         if self.column is not None:
             rows.table.raw(self.column)
-            for i, cell in enumerate(rows.frame()[self.column]):
-                out[i] = _listed(cell, keys)
-        if self.function is not None:
-            frame = rows.frame()
+            by_text: dict[str, list[float]] = {}
+            for i, cell in enumerate(rows.table.frame[self.column].iloc[rows.positions]):
+                if not isinstance(cell, str):
+                    out[i] = _listed(cell, keys)
+                else:
+                    out[i] = by_text.get(cell) or by_text.setdefault(cell, _listed(cell, keys))
+        if self.function is not None and len(rows):
+            order = np.argsort(rows.positions)  # the function sees the rows in the frame's order
+            frame = rows.take(order).frame()
             for a, label in enumerate(labels):
-                try:
-                    result = pd.Series(self.function(frame.copy(), label), index=frame.index)
-                except Exception as error:
-                    raise TransQError(
-                        f"feasible(rows, action) failed for action {show(label)}: {error!r}"
-                    ) from error
-                out[:, a] = _truth(
-                    "The feasible function", read_column("feasible", result).numbers(), len(rows)
-                )
+                out[order, a] = _ask(self.function, frame, label)
         return out
+
+    def check_row_wise(self, rows: Rows) -> None:
+        """Refuse a condition such as `x < x.median()`, which new rows would answer differently."""
+        for expression in self.expressions:
+            if not is_row_wise(expression, rows, [], expression.evaluate(rows, [])):
+                raise TransQError(
+                    f"The condition {expression.name!r} depends on the other rows in the frame, so it means "
+                    "something else for new data. Write its threshold as a number."
+                )
+
+
+def _ask(function: Callable[..., Any], frame: pd.DataFrame, label: Any) -> Floats:
+    """A function's answer for one action."""
+    try:
+        result = function(frame.copy(), label)
+        if isinstance(result, pd.Series) and not result.index.equals(frame.index):
+            raise ValueError("it must return an array, or a Series with the index of the rows it was given")
+        result = pd.Series(result, index=frame.index)
+    except Exception as error:
+        raise TransQError(f"feasible(rows, action) failed for action {show(label)}: {error!r}") from error
+    return _truth("The feasible function", read_column("feasible", result).numbers(), len(frame))
 
 
 def _unpickle(conditions: Any, column: str | None, function: bytes) -> Feasibility:
@@ -108,15 +129,31 @@ def _truth(what: str, values: Floats | None, n: int) -> Floats:
 
 def _listed(cell: Any, keys: list[Any]) -> list[float]:
     """Which actions a cell lists, as a collection or as text such as "drug, surgery"."""
+    if not pd.api.types.is_list_like(cell) and is_blank(cell):
+        return [np.nan] * len(keys)
+    if isinstance(cell, bool | np.bool_):
+        raise TransQError(
+            f"A feasible column lists actions ({few(keys)}). For True/False, use {{action: column}}."
+        )
     if isinstance(cell, str) and label_key(cell) not in keys:
-        cell = [part.strip(" '\"") for part in re.split(r"[,;|]", cell.strip("[]{}() "))]
-    elif not pd.api.types.is_list_like(cell) or (isinstance(cell, tuple) and label_key(cell) in keys):
-        if not isinstance(cell, tuple) and pd.isna(cell):
-            return [np.nan] * len(keys)
-        if isinstance(cell, bool | np.bool_):
-            raise TransQError(
-                f"A feasible column lists actions ({few(keys)}). For True/False, use {{action: column}}."
-            )
+        cell = _split(cell)
+    if isinstance(cell, Mapping):
+        cell = [label for label, is_open in cell.items() if is_open]
+    if not pd.api.types.is_list_like(cell) or (isinstance(cell, tuple) and label_key(cell) in keys):
         cell = [cell]
     listed = {label_key(label) for label in cell}
+    for label in listed.difference(keys):
+        if str(label).strip().casefold() in (str(key).strip().casefold() for key in keys):
+            raise TransQError(f"The feasible column lists the action {show(label)}. {nearest(label, keys)}")
     return [float(key in listed) for key in keys]
+
+
+def _split(text: str) -> Any:
+    """The labels in text: a collection as Python prints it, or labels with separators between."""
+    text = re.sub(r"(?<=['\"]) +(?=['\"])", ", ", text)  # numpy prints arrays without commas
+    if re.fullmatch(r"\[[-\d.\s]+\]", text):
+        return text[1:-1].split()
+    try:
+        return ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError, TypeError):
+        return [part.strip(" '\"") for part in re.split(r"[,;|]", text.strip("[]{}() "))]

@@ -5,9 +5,11 @@ from __future__ import annotations
 import ast
 import functools
 import keyword
+import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from tokenize import TokenError
 from typing import Any
 
 import patsy
@@ -16,11 +18,14 @@ from patsy.parse_formula import parse_formula as parse_tree
 
 from ..errors import TransQError
 from .expression import Expression
+from .limits import check_expansion
 from .scope import Scope, resolve
 
 Term = tuple[Expression, ...]  # the intercept has no factors
+_Side = tuple[tuple[str, ...], ...]
 
-_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|[\w.]+\(?|\^""")
+_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|[\w.]+(?: *\()?|[()^~&|]""")
+_LOGIC = {"&": " and ", "|": " or "}  # these bind less tightly than comparisons, as & and | do in R
 _ALIAS = re.compile(r"_name\d+_")
 
 
@@ -43,6 +48,7 @@ class _Names:
         self.column: dict[str, str] = {}
         self.spelling: dict[str, str] = {}
         self._alias: dict[str, str] = {}
+        self._in_call: list[bool] = []  # for each open bracket, whether it is a function's
 
     def rewrite(self, text: str) -> str:
         return _TOKEN.sub(lambda match: self._token(match.group()), " ".join(text.splitlines()))
@@ -50,6 +56,14 @@ class _Names:
     def _token(self, token: str) -> str:
         if token == "^":
             return "**"
+        if token.endswith("("):
+            self._in_call.append(token != "(")
+        if token == ")" and self._in_call:
+            self._in_call.pop()
+        if token == "." and any(self._in_call):
+            raise TransQError(
+                "'.' cannot be used inside a function. Apply the function to each column by name."
+            )
         if token == ".":
             if isinstance(self.dot, str):
                 raise TransQError(self.dot)
@@ -76,10 +90,13 @@ class _Names:
         if code.isidentifier() and column in self.columns:
             return Expression.of_column(name, column)
         try:
-            tree = ast.parse(code.strip(), mode="eval").body
-        except SyntaxError:
+            tree = ast.parse(
+                _TOKEN.sub(lambda m: _LOGIC.get(m.group(), m.group()), code).strip(), mode="eval"
+            ).body
+        except (SyntaxError, ValueError):
             raise TransQError(
-                f"{name!r} is not a valid term. Put a column name with spaces or signs in backticks: `like this`."
+                f"{name!r} is not a valid term. Put a column name with spaces or signs in backticks: `like "
+                "this`."
             ) from None
         return Expression(name, *resolve(tree, self.columns, self.column, self.scope))
 
@@ -88,7 +105,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
     """Parse against a frame's columns. `dot` is what `.` stands for, or the reason to refuse it."""
     names = _Names(columns, scope, dot)
     try:
-        left, right = _terms(names.rewrite(text))
+        left, right, mentioned = _terms(names.rewrite(text))
     except patsy.PatsyError as error:
         origin = error.origin
         near = (
@@ -97,7 +114,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
             else ""
         )
         raise TransQError(f"The formula {text[:200]!r} cannot be read{near}: {error.message}.") from None
-    except (RecursionError, SyntaxError, AssertionError, ValueError) as error:
+    except (RecursionError, SyntaxError, AssertionError, ValueError, TokenError) as error:
         if isinstance(error, TransQError):
             raise
         raise TransQError(f"The formula {text[:200]!r} cannot be read: {error}.") from None
@@ -106,6 +123,9 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
     factors = {
         code: names.expression(code) for code in dict.fromkeys(c for term in left + right for c in term)
     }
+    for code in mentioned:  # a misspelt name after a minus sign would leave its column in the model
+        if code not in factors:
+            names.expression(code)
     terms = tuple(tuple(factors[code] for code in term) for term in right)
     return Formula(text, factors[left[0][0]] if left else None, terms)
 
@@ -118,12 +138,42 @@ def parse_expression(text: str, columns: Collection[Any], scope: Scope) -> Expre
     return names.expression(names.rewrite(text))
 
 
+def left_side(text: str) -> str | None:
+    """The text before a formula's ~, or None if it has none."""
+    return next((text[: match.start()] for match in _TOKEN.finditer(text) if match.group() == "~"), None)
+
+
 @functools.lru_cache(maxsize=64)
-def _terms(text: str) -> tuple[tuple[tuple[str, ...], ...], ...]:
-    """Each side's terms, as the code of their factors."""
-    description = patsy.ModelDesc.from_formula(_balanced(parse_tree(text)))
-    sides = (description.lhs_termlist, description.rhs_termlist)
-    return tuple(tuple(tuple(factor.code for factor in term.factors) for term in side) for side in sides)
+def _terms(text: str) -> tuple[_Side, _Side, tuple[str, ...]]:
+    """Each side's terms, as the code of their factors, and the code of every factor that is mentioned."""
+    tree = _balanced(parse_tree(text))
+    _most_terms(tree)
+    description = patsy.ModelDesc.from_formula(tree)
+    left, right = (
+        tuple(tuple(factor.code for factor in term.factors) for term in side)
+        for side in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return left, right, tuple(dict.fromkeys(_mentioned(tree)))
+
+
+def _mentioned(node: ParseNode) -> Iterator[str]:
+    if node.type == "PYTHON_EXPR":
+        yield node.token.extra
+    for arg in node.args:
+        yield from _mentioned(arg)
+
+
+def _most_terms(node: ParseNode) -> int:
+    """A bound on the number of terms, checked before patsy writes them out."""
+    sizes = [_most_terms(arg) for arg in node.args]
+    size = sum(sizes) or 1
+    if node.type in ("*", ":"):
+        size = math.prod(sizes) + size * (node.type == "*")
+    elif node.type == "**" and node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
+        power = min(int(node.args[1].token.extra), sizes[0], 20)
+        size = sum(math.comb(sizes[0], k) for k in range(1, power + 1))
+    check_expansion(size)
+    return size
 
 
 def _balanced(node: ParseNode) -> ParseNode:

@@ -59,7 +59,7 @@ def caller_scope() -> Scope:
 def resolve(
     tree: ast.expr, columns: Collection[Any], aliases: Mapping[str, str], scope: Scope
 ) -> tuple[str, Scope]:
-    """Code in which every column is `Q("name")` and every setting a literal, and the caller's functions in it."""
+    """Code with each column as `Q("name")` and each setting a literal, and the caller's functions in it."""
     resolver = _Resolver(columns, aliases, scope)
     return ast.unparse(resolver.visit(tree)), resolver.functions
 
@@ -101,11 +101,29 @@ class _Resolver(ast.NodeTransformer):
                 return _literal(name, value)
         return self.column(name)
 
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return functools.reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        if any(isinstance(sign, ast.Is | ast.IsNot) for sign in node.ops):
+            raise TransQError("A formula cannot use `is`. Write x == value, or x.isna().")
+        links: list[ast.expr] = [ast.Compare(sides[i], [op], [sides[i + 1]]) for i, op in enumerate(node.ops)]
+        return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), links)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        return ast.UnaryOp(
+            ast.Invert() if isinstance(node.op, ast.Not) else node.op, self.visit(node.operand)
+        )
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         root: ast.expr = node
         while isinstance(root, ast.Attribute):
             root = root.value
-        if not isinstance(root, ast.Name) or root.id in self.columns or root.id in self.aliases:
+        if not isinstance(root, ast.Name) or root.id in self.aliases:
+            return self.generic_visit(node)
+        if root.id in self.columns and (root.id not in ("np", "pd") or hasattr(pd.Series, node.attr)):
             return self.generic_visit(node)
         if root.id == "patsy" and (node.attr in TRANSFORMS or node.attr in KNOWN):
             return ast.Name(node.attr, ast.Load())
@@ -125,10 +143,10 @@ class _Resolver(ast.NodeTransformer):
         elif node.func.id == "Q":
             if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
                 raise TransQError('Q() takes one column name in quotes, as in Q("body weight").')
-            return self.column(node.args[0].value)
+            return self.column(str(node.args[0].value))
         else:
             self.function(node.func.id)
-        name = node.func.id if isinstance(node.func, ast.Name) else node.func.attr  # type: ignore[attr-defined]
+        name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
         data_arguments = len(node.args)
         if name in ("C", "factor", "lag", "bs", "cr", "cc", "cut"):
             data_arguments = 1

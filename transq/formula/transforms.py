@@ -15,6 +15,7 @@ import patsy
 
 from ..arrays import Floats
 from ..errors import warn
+from .limits import check_design
 
 State = dict[str, Any]
 
@@ -55,6 +56,7 @@ def _learn_bs(
     upper = values.max() if upper_bound is None else upper_bound
     if knots is None:
         inner = 0 if df is None else df - degree - include_intercept
+        check_design(len(values), inner + degree, "A spline's df is its number of columns.")
         if inner < 0:
             raise ValueError(f"df={df} is too small for degree {degree}")
         knots = np.quantile(values[(values >= lower) & (values <= upper)], np.linspace(0, 1, inner + 2)[1:-1])

@@ -103,8 +103,8 @@ def _thin(training: Training, stages: Sequence[StageRecord], uses_sources: bool)
         sources = list(dict.fromkeys(layout.tasks[k] for k, _ in gaps))
         where = _at([layout.stages[t] for t in sorted({t for _, t in gaps})])
         messages.append(
-            f"Source {few(sources)} has no rows to fit at {where}. A trajectory that stops is read as ended, with "
-            "no further reward."
+            f"Source {few(sources)} has no rows to fit at {where}. A trajectory that stops is read as "
+            "ended, with no further reward."
         )
     return messages
 
@@ -141,6 +141,16 @@ def _notes(training: Training, stages: Sequence[StageRecord], uses_sources: bool
     early = sum(int((stage.successor == ENDED).sum()) for stage in prepared.study.stages[:-1])
     if early:
         notes.append(f"{count(early, 'subject')} ended before the last stage; their future reward is 0.")
+    unrewarded = 0
+    for coding, stage in zip(prepared.codings, prepared.study.stages[:-1], strict=False):
+        if coding.model.response:
+            break
+        unrewarded += int((stage.successor == ENDED).sum())
+    if unrewarded:
+        notes.append(
+            f"{count(unrewarded, 'subject')} ended before any reward, so their outcome counts as 0. If it "
+            "is unknown instead, drop them from the frame."
+        )
     waiting = sum(int((stage.successor == UNKNOWN).sum()) for stage in prepared.study.stages)
     if waiting:
         notes.append(f"{count(waiting, 'episode')} still under way.")

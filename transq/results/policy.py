@@ -14,7 +14,9 @@ from ..errors import TransQError, count, show, warn
 from ..methods import StageFit
 from ..solvers import Design
 from ..study import StageCoding
-from ..trajectories import Layout, Rows, Table, locate_new
+from ..trajectories import Layout, Rows, Table, Trajectories, locate_new
+from ..trajectories.columns import label_key
+from ..trajectories.layout import find_label
 
 
 def best_action(q: Floats) -> Ints:
@@ -91,7 +93,7 @@ class Policy:
                 )
             previous = self._locate(table).previous if self.rules[t].looks_back and table.n else None
             parts = [(t, Rows(table, everything, previous))]
-        elif not layout.is_long or layout.stage not in table:
+        elif layout.stage is None or layout.stage not in table:
             where = f", or include the column {layout.stage!r}" if layout.is_long else ""
             raise TransQError(f"Say which stage to score, as in stage={show(layout.stages[0])}{where}.")
         elif table.n and (layout.align == "end" or any(rule.looks_back for rule in self.rules)):
@@ -107,7 +109,7 @@ class Policy:
             self._check_history(t, rows)
         return parts
 
-    def _locate(self, table: Table) -> Any:
+    def _locate(self, table: Table) -> Trajectories:
         for name in (self.layout.id, self.layout.stage):
             if name not in table:
                 raise TransQError(
@@ -137,10 +139,13 @@ class Policy:
         parts = self.split(new, stage)
         rules = self.rules if stage is None else [self.rules[self.layout.position(stage)]]
         fullest_first = sorted(rules, key=lambda rule: -len(rule.labels))
-        labels = list(dict.fromkeys(label for rule in fullest_first for label in rule.labels))
+        labels = list(fullest_first[0].labels)
+        for rule in fullest_first[1:]:  # 1 at one stage and "1" at another share a column
+            keys = set(map(label_key, labels))
+            labels += [label for label in rule.labels if label_key(label) not in keys]
         q = np.full((len(new), len(labels)), np.nan)
         for t, rows in parts:
             rule = self.rules[t]
-            columns = [labels.index(label) for label in rule.labels]
+            columns = np.array([find_label(label, labels) for label in rule.labels], np.int64)
             q[np.ix_(rows.positions, columns)] = rule.q_values(rows)[:, rule.candidates]
         return q, labels

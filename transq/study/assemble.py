@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, count, few, show, warn
 from ..formula import Encoder, describe_structure, learn_encoder
+from ..formula.rowwise import is_row_wise
 from ..induction import ENDED, Stage, Study
 from ..methods import Structure
 from ..solvers import Design
@@ -35,7 +36,7 @@ class StageCoding:
     def labels(self) -> tuple[Any, ...]:
         return self.encoder.actions.labels if self.encoder else ()
 
-    @cached_property
+    @functools.cached_property
     def structure(self) -> Structure:
         return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
 
@@ -74,7 +75,9 @@ def prepare(found: Trajectories, models: Specification, weights: Floats, gamma: 
     labels = list(dict.fromkeys(label for coding in prepared.codings for label in coding.labels))
     for model in models:
         model.feasibility.check_labels(labels)
-    _warn_of_linear_actions(prepared.codings)
+    for t, model in enumerate(models):
+        _check_reward(model, prepared.rows(t))
+    _warn_of_linear_actions(prepared)
     return prepared
 
 
@@ -143,6 +146,15 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
     return values
 
 
+def _check_reward(model: StageModel, rows: Rows) -> None:
+    reward = model.response
+    if reward and not reward.is_column and not is_row_wise(reward, rows, [], reward.evaluate(rows, [])):
+        warn(
+            f"The reward {reward.name} depends on the other rows, so it is worked out anew for each stage "
+            "and each frame. Compute it as a column beforehand to keep one scale."
+        )
+
+
 def _wide_trajectories(
     found: Trajectories, models: Specification, rewards: Floats
 ) -> tuple[Trajectories, Floats]:
@@ -151,6 +163,9 @@ def _wide_trajectories(
     acted = np.column_stack([~_absent(model, rows).all(axis=0) for model in models])
     has_reward = np.array([model.response is not None for model in models])
     present = acted | (np.isfinite(rewards) & has_reward)
+    for t, model in enumerate(models):  # a reward that is recorded but undefined, as log(-1), is no ending
+        if model.response and not model.response.is_column:
+            present[:, t] |= ~_any((rows.get(name).missing for name in model.response.current()), len(rows))
     # A responder passes through a stage that has no reward of its own, on the way to a final outcome.
     after = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
     acts_later = np.logical_or.accumulate(acted[:, ::-1], axis=1)[:, ::-1]
@@ -160,7 +175,8 @@ def _wide_trajectories(
         raise TransQError("No row has an action or a reward.")
     if not kept.all():
         warn(
-            f"{count(int((~kept).sum()), 'subject')} left out, with no action or reward ({rows.describe(~kept)})."
+            f"{count(int((~kept).sum()), 'subject')} left out, with no action or reward "
+            f"({rows.describe(~kept)})."
         )
     positions = np.where(present, found.positions, -1)[kept]
     found = replace(
@@ -171,6 +187,10 @@ def _wide_trajectories(
             "align='end' needs long data, because each stage of wide data has columns of its own."
         )
     return found, np.where(present, rewards, np.nan)[kept]
+
+
+def _any(masks: Iterable[Bools], n: int) -> Bools:
+    return functools.reduce(np.logical_or, masks, np.zeros(n, bool))
 
 
 def _absent(model: StageModel, rows: Rows) -> Bools:
@@ -184,13 +204,15 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
     if absent.all():
         return StageCoding(model, None)
     complete = usable & ~absent.any(axis=0)
-    causes = {f"a usable {model.response.name}": ~usable} if model.response and not usable.all() else {}
+    causes = {name: gone for name, gone in zip(model.action, absent, strict=True) if gone.any()}
+    if not usable.all():
+        causes[f"{model.response.name} or a weight" if model.response else "a weight"] = ~usable
     for expression in model.inputs:
         unreachable = expression.absent_rows(rows) & ~absent.all(axis=0)
         if unreachable.any():
             raise TransQError(
-                f"{expression.name} has no earlier row to read for {rows.describe(unreachable)}, who start at this "
-                "stage. Say what to use instead, as in lag(x, fill=0)."
+                f"{expression.name} has no earlier row to read for {rows.describe(unreachable)}, who start "
+                "at this stage. Say what to use instead, as in lag(x, fill=0)."
             )
         causes |= expression.missing_inputs(rows)
     for missing in causes.values():
@@ -202,6 +224,7 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
             f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula."
         )
     known = rows.take(complete)
+    model.feasibility.check_row_wise(known)
     return StageCoding(model, learn_encoder(model.terms, known, read_actions(known, model.action), len(rows)))
 
 
@@ -218,7 +241,7 @@ def encode_stage(
     """One stage's arrays, and the rows that each cause keeps out of its regression."""
     model, encoder = coding.model, coding.encoder
     absent = _absent(model, rows)
-    passive = absent.all(axis=0) & np.isfinite(reward)
+    passive: Bools = absent.all(axis=0) & np.isfinite(reward)
     reasons = {NO_DECISION: passive}
     if model.response:
         reasons[f"missing {model.response.name}"] = np.isnan(reward)
@@ -226,47 +249,51 @@ def encode_stage(
     if encoder is None:
         design = Design(np.ones((len(rows), 1)), np.zeros(len(rows), np.int64), sparse.csc_array((1, 0)))
         allowed = np.zeros((len(rows), 1), bool)
-        reasons["an action that no complete row took"] = ~absent.any(axis=0)
+        reasons["an action that no complete row took"] = ~_any(absent, len(rows))
     else:
         action = encoder.actions.find(rows)
-        encoded = encoder.encode(rows, action, strict=strict)
+        encoded = encoder.encode(rows, action, strict=False)
+        if (
+            strict and (~encoded.complete & ~passive).any()
+        ):  # a new level matters only where there is a decision
+            encoder.encode(rows.take(~encoded.complete & ~passive))
         design = encoded.design
         reasons |= {f"missing {name}": missing & ~passive for name, missing in encoded.missing_by.items()}
         ready = encoded.complete & ~passive
         allowed = np.zeros((len(rows), len(encoder.actions)), bool)
         feasible = model.feasibility.evaluate(rows.take(ready), coding.labels)
-        known = ~np.isnan(feasible).any(axis=1)
+        known = ~_any(np.isnan(feasible).T, len(feasible))
         allowed[ready] = (feasible == 1) & known[:, None]
         unknown = reasons["missing feasibility"] = np.zeros(len(rows), bool)
         unknown[ready] = ~known
         barred = ready & ~unknown & (action >= 0) & ~allowed[np.arange(len(rows)), design.action]
         if barred.any():
             raise TransQError(
-                f"{count(int(barred.sum()), 'row')} took an action that feasible= rules out ({rows.describe(barred)}; "
-                f"action {few(coding.labels[a] for a in np.unique(action[barred]))}). Correct the rule or the rows."
+                f"{count(int(barred.sum()), 'row')} took an action that feasible= rules out "
+                f"({rows.describe(barred)}; action "
+                f"{few(coding.labels[a] for a in np.unique(action[barred]))}). Correct the rule or the rows."
             )
         reasons["an action that no complete row took"] = (action == -2) & ~np.any(
             list(reasons.values()), axis=0
         )
     reasons["zero weight"] = weights == 0
     reasons = {name: where for name, where in reasons.items() if where.any()}
-    excluded = np.any([np.zeros(len(rows), bool), *reasons.values()], axis=0)
+    excluded = _any(reasons.values(), len(rows))
     return Stage(
         design, coding.structure, task, reward, weights * ~excluded, successor, allowed, passive
     ), reasons
 
 
-def _warn_of_linear_actions(codings: Sequence[StageCoding]) -> None:
+def _warn_of_linear_actions(prepared: Prepared) -> None:
     """Warn of a numeric action with three or more values that enters only as a straight line."""
     linear = []
-    for encoder in (coding.encoder for coding in codings if coding.encoder):
-        for name, column in encoder.actions.columns.items():
-            uses = [factor for factor in encoder.factors if name in factor.expression.current()]
-            straight = all(f.levels is None and f.expression.powers[name, 0] == 1 for f in uses)
-            if uses and straight and column.levels is None and len(np.unique(column.values)) >= 3:
-                linear.append(name)
+    for t, (coding, stage) in enumerate(zip(prepared.codings, prepared.study.stages, strict=True)):
+        if coding.encoder:
+            used = np.flatnonzero(stage.weights)
+            rows = prepared.rows(t).take(used[:: max(len(used) // 50, 1)])
+            linear += [name for name in coding.model.action if coding.encoder.is_linear_in(name, rows)]
     for name in dict.fromkeys(linear):
         warn(
-            f"The action {name!r} has three or more values but enters the formula linearly, so only its extremes "
-            f"can be recommended. Write C({name}) to give each value its own effect."
+            f"The action {name!r} has three or more values but enters the formula linearly, so only its "
+            f"extremes can be recommended. Write C({name}) to give each value its own effect."
         )

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..trajectories import Column, Trajectories
-from .specification import Specification
+from ..errors import TransQError
+from ..trajectories import Column, Trajectories, read_actions
+from .specification import Specification, StageModel
 
 
 def subject_order(found: Trajectories, models: Specification, rewards: Floats, weights: Floats) -> Ints:
@@ -20,10 +24,27 @@ def subject_order(found: Trajectories, models: Specification, rewards: Floats, w
         return order
     first = found.first_rows
     outcome = _centred_ranks(np.nansum(rewards, axis=1))
-    names = [v.name for model in models for factor in model.factors for v in factor.variables]
+    names = [v.name for model in models for factor in model.inputs for v in factor.variables]
     for name in dict.fromkeys([*names, *(name for model in models for name in model.action)]):
         keys.append(_neutral_key(found.table.column(name).take(first), outcome))
-    return np.lexsort([*keys, weights[first]][::-1])
+    keys.append(weights[first])
+    for t, model in enumerate(models):
+        keys.extend(_open_actions(found, model, t).T)
+    return np.lexsort(keys[::-1])
+
+
+def _open_actions(found: Trajectories, model: StageModel, t: int) -> Floats:
+    """Subjects by actions: what a column or a function given as `feasible=` says at one stage."""
+    rule = replace(model.feasibility, conditions=[])
+    if rule.column is None and rule.function is None:
+        return np.zeros((len(found.task), 0))
+    subjects, rows = found.rows(t)
+    decided = ~np.any([rows.get(name).missing for name in model.action], axis=0)
+    labels = read_actions(rows, model.action).labels
+    out = np.zeros((len(found.task), len(labels)))
+    with contextlib.suppress(TransQError):  # it may fail on incomplete rows, which the fit never gives it
+        out[subjects[decided]] = rule.evaluate(rows.take(decided), labels)
+    return out
 
 
 def _centred_ranks(values: Floats) -> Floats:

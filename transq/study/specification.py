@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import TransQError, few, show, warn
 from ..formula import Expression, Feasibility, Formula, Scope, parse_formula
-from ..formula.parse import Term
+from ..formula.parse import Term, left_side
 from ..trajectories import per_stage
 from ..trajectories.table import no_such_column
 
@@ -55,13 +55,13 @@ def action_columns(action: Any, formula: Any, is_long: bool) -> list[tuple[str, 
         raise TransQError(f"action names a column twice: {few(names)}.")
     if not is_long and len(columns) > 1 and isinstance(formula, str):
         raise TransQError(
-            f"Wide data need a formula for each of the {len(columns)} stages that action= lists, but there is one "
-            f"formula. If the columns form a single decision, write action=[{tuple(names)!r}]."
+            f"Wide data need a formula for each of the {len(columns)} stages that action= lists, but there "
+            f"is one formula. If the columns form a single decision, write action=[{tuple(names)!r}]."
         )
     if not is_long and len(columns) == 1 and several:
         raise TransQError(
-            f"There are {len(formula)} formulas but one action, and so one stage. For wide data give an action "
-            "column for each stage; for long data give id= and stage=."
+            f"There are {len(formula)} formulas but one action, and so one stage. For wide data give an "
+            "action column for each stage; for long data give id= and stage=."
         )
     return columns
 
@@ -83,19 +83,21 @@ def specify(
     known = dict.fromkeys(columns)
     for name in (name for entry in actions for name in entry if name not in known):
         raise no_such_column(name, known)
-    given = (
-        per_stage("feasible", feasible, stages) if isinstance(feasible, list) else [feasible] * len(stages)
+    for name in (name for entry in actions for name in entry if name in keys):
+        raise TransQError(f"Column {name!r} cannot be the action as well as the id, stage, task or weights.")
+    by_stage = isinstance(feasible, list) or (
+        isinstance(feasible, Mapping) and any(isinstance(rule, Mapping) for rule in feasible.values())
     )
+    given = per_stage("feasible", feasible, stages) if by_stage else [feasible] * len(stages)
     rules = [Feasibility.parse(rule, known, scope) for rule in given]
 
     for text in texts:
-        if not isinstance(text, str) or "~" not in text:
+        if not isinstance(text, str) or left_side(text) is None:
             raise TransQError(
                 f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}."
             )
     lefts = [
-        parse_formula(text.partition("~")[0] + "~ 1", known, scope, "A reward cannot be '.'.")
-        for text in texts
+        parse_formula(f"{left_side(text)}~ 1", known, scope, "A reward cannot be '.'.") for text in texts
     ]
     if not any(left.response for left in lefts):
         raise TransQError("No formula has a left side, so there is no reward to maximise.")
@@ -103,7 +105,8 @@ def specify(
     special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
     dot = [name for name in known if isinstance(name, str) and name not in special]
     parsed = {
-        t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT) for t in set(texts)
+        t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT)
+        for t in dict.fromkeys(texts)
     }
 
     models = [_model(parsed[texts[t]], t, actions[t], rules[t], is_long) for t in range(len(stages))]
@@ -116,7 +119,8 @@ def specify(
     if silent:
         names = few(dict.fromkeys(name for model in models for name in model.action))
         warn(
-            f"The formula at stage {few(silent)} leaves out the action ({names}), so it cannot tell actions apart."
+            f"The formula at stage {few(silent)} leaves out the action ({names}), so it cannot tell actions "
+            "apart."
         )
     return models
 
@@ -135,9 +139,11 @@ def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility,
         )
     terms = tuple(term for term in formula.terms if not void & set(map(id, term)))
     dropped = tuple(":".join(f.name for f in term) for term in formula.terms if void & set(map(id, term)))
-    if void:
-        conditions = [pair for pair in rule.conditions if id(pair[1]) not in void]
-        rule = Feasibility(conditions, rule.column, rule.function)
+    # A condition whose lags all have fill values can be answered at the first stage too, so it stays.
+    unanswerable = [e for e in rule.expressions if e.lacks_fill(t)]
+    if unanswerable:
+        dropped += tuple(f"the feasible condition {e.name}" for e in unanswerable)
+        rule = replace(rule, conditions=[pair for pair in rule.conditions if pair[1] not in unanswerable])
     return StageModel(formula.text, formula.response, terms, dropped, action, rule)
 
 
@@ -145,23 +151,27 @@ def _refuse_the_future(
     models: Specification, rewards: list[set[str]], stages: Sequence[Any], is_long: bool
 ) -> None:
     """Refuse a stage that reads what is known only after its decision."""
+    outcomes = _outcomes(models, rewards, is_long)
+    doubtful: set[str] = set()
     for t, model in enumerate(models):
         used = set().union(*(expression.current() for expression in model.inputs))
         hint = "Use lag() for the previous stage's value." if is_long else "Remove it from that formula."
         for later in range(t, len(models)):
-            reward = rewards[later] - set(models[later].action)
+            reward = outcomes[later]
+            doubtful |= reward & used
             if reward and reward <= used:
                 whose = "its own" if later == t else "a later"
                 raise TransQError(
-                    f"Stage {show(stages[t])} uses {whose} reward, {few(sorted(reward))}, which is not known when "
-                    f"the decision is made. {hint}"
+                    f"Stage {show(stages[t])} uses {whose} reward, {few(sorted(reward))}, which is not "
+                    f"known when the decision is made. {hint}"
                 )
             if is_long or later == t:
                 continue
             if used & set(models[later].action):
                 raise TransQError(
-                    f"Stage {show(stages[t])} uses a later action, {few(sorted(used & set(models[later].action)))}, "
-                    f"which is not known when the decision is made. {hint}"
+                    f"Stage {show(stages[t])} uses a later action, "
+                    f"{few(sorted(used & set(models[later].action)))}, which is not known when the decision "
+                    f"is made. {hint}"
                 )
             first, second = model.response, models[later].response
             if first and second and first.code == second.code:
@@ -169,3 +179,19 @@ def _refuse_the_future(
                     f"{first.name} is the reward of stages {t + 1} and {later + 1}, so it would count twice. "
                     "For a final outcome, leave the earlier left side empty: '~ ...'."
                 )
+    if doubtful:
+        warn(
+            f"{few(sorted(doubtful))} is both a covariate and part of a reward. That is right only if it is "
+            "known before the decision, as a baseline value is."
+        )
+
+
+def _outcomes(models: Specification, rewards: list[set[str]], is_long: bool) -> list[set[str]]:
+    """By stage, the reward's columns that are not actions or, in wide data, earlier rewards."""
+    known = {name for model in models for name in model.action}
+    outcomes = []
+    for reward in rewards:
+        outcomes.append(reward - known)
+        if not is_long:
+            known |= reward
+    return outcomes

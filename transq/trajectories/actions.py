@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Ints
-from ..errors import TransQError
+from ..errors import TransQError, few
 from .columns import Column, label_key, plain
 from .table import Rows
+
+MOST_ACTIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,10 @@ class Actions:
     def find(self, rows: Rows) -> Ints:
         """The action each row took: -1 if it is missing, -2 if it is not one of these."""
         index, labels = _combinations(rows, list(self.columns))
-        known = [self.index(label) for label in labels]
-        return np.array([-2 if i < 0 else i for i in known] + [-1])[index]
+        by_key = {label_key(label): a for a, label in enumerate(self.labels)}
+        exact = {label: a for a, label in enumerate(self.labels)}
+        known = [exact.get(label, by_key.get(label_key(label), -2)) for label in labels]
+        return np.array([*known, -1])[index]
 
 
 def read_actions(rows: Rows, names: Sequence[str]) -> Actions:
@@ -60,6 +64,11 @@ def _combinations(rows: Rows, names: Sequence[str]) -> tuple[Ints, list[Any]]:
         key = key * len(column.levels or ()) + np.nan_to_num(column.values).astype(np.int64)
     index = np.full(len(rows), -1)
     _, first, index[present] = np.unique(key[present], return_index=True, return_inverse=True)
+    if len(first) > MOST_ACTIONS:
+        raise TransQError(
+            f"The action ({few(names)}) takes {len(first):,} distinct values, and the limit is "
+            f"{MOST_ACTIONS:,}. Group a continuous dose into a few levels, with pandas.cut for example."
+        )
     labels = [
         tuple(plain(rows.table.value(name, int(p))) for name in names) for p in rows.positions[present][first]
     ]

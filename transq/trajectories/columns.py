@@ -5,6 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,10 @@ from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, few, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?(inf|Inf|infinity|Infinity)\s*")
-_NEARLY_NUMBER = re.compile(r"\s*[<>≤≥~$€£]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s])*")
+_NEARLY_NUMBER = re.compile(
+    r"\s*[<>≤≥~$€£(]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s]|(?<=m)[23]|[-.)]$)*"
+)
+_TRUTH = {"false": 0, "true": 1}
 _NOT_AVAILABLE = {
     ".",
     "-",
@@ -63,7 +67,7 @@ class Column:
         """The values as numbers, with True as 1; None if some are text."""
         if self.levels is None:
             return self.values
-        keys = [label_key(level) for level in self.levels]
+        keys = [_TRUTH.get(str(level).strip().casefold(), label_key(level)) for level in self.levels]
         unreadable = [i for i, key in enumerate(keys) if isinstance(key, str)]
         if np.isin(self.values, unreadable).any():
             return None
@@ -87,8 +91,9 @@ class Column:
         unknown = np.isnan(codes) & ~own.missing
         if strict and unknown.any():
             raise TransQError(
-                f"{name} has a level that was not seen in fitting: {few(own.take(unknown).present_levels())}. "
-                f"The known levels are {few(levels, 10)}. Recode it, or set it to NaN."
+                f"{name} has a level that was not seen in fitting: "
+                f"{few(own.take(unknown).present_levels())}. The known levels are {few(levels, 10)}. Recode "
+                "it, or set it to NaN."
             )
         return codes
 
@@ -134,6 +139,7 @@ def natural_key(label: Any) -> tuple[Any, ...]:
 
 def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
     """Each row's position among the distinct values, or -1 where it is missing or blank."""
+    values = from_dictionary(values)
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = pd.Categorical(values)
         codes, uniques = categorical.codes, categorical.categories
@@ -146,10 +152,31 @@ def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
             ) from error
     if uniques.dtype.kind in "iu":
         return codes.astype(np.int64), uniques.tolist()
-    labels = [plain(u) for u in uniques]
-    kept = np.array([u == u and not (isinstance(u, str) and not u.strip()) for u in labels] + [False])
-    positions = np.where(kept, np.cumsum(kept) - 1, -1)
-    return positions[codes], [label for label, keep in zip(labels, kept, strict=False) if keep]
+    labels = [plain(u) for u in uniques.tolist()]
+    if len(set(map(type, labels))) > 1:  # 7 from one file and "7" from another are one label
+        spelt = {str(label): label for label in labels if type(label) in (int, float)}
+        labels = [spelt.get(label, label) if isinstance(label, str) else label for label in labels]
+    kept: dict[Any, int] = {}
+    positions = [-1 if is_blank(label) else kept.setdefault(label, len(kept)) for label in labels]
+    return np.array([*positions, -1])[codes], list(kept)
+
+
+def is_blank(value: Any) -> bool:
+    """Whether a single value is missing, or text with nothing in it."""
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or value is pd.NA or bool(value != value)
+
+
+def from_dictionary(values: Any) -> Any:
+    """An Arrow dictionary column as a pandas categorical; any other column as it is."""
+    arrow_type = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
+    if not hasattr(arrow_type, "ordered"):
+        return values
+    categorical = pd.Categorical(values.array.__arrow_array__().to_pandas())
+    if not categorical.ordered:  # its order is that of first appearance, which depends on the rows' order
+        categorical = categorical.reorder_categories(categorical.categories.sort_values())
+    return pd.Series(categorical)
 
 
 def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
@@ -157,8 +184,9 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     if isinstance(values, list):
         simple = all(type(v) in (float, int, np.float64, np.int64) for v in values)
         values = np.array(values, dtype=float) if simple else pd.Series(values, dtype=object)
+    values = from_dictionary(values)
     dtype = values.dtype
-    is_category = isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
+    is_category = isinstance(dtype, pd.CategoricalDtype)
     if not is_category and dtype.kind in "iuf":
         if isinstance(dtype, np.dtype):
             return Column(np.asarray(values, dtype=float))
@@ -168,7 +196,8 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
 
     codes, uniques = factorize(name, values)
     found = Column(np.where(codes < 0, np.nan, codes), tuple(uniques))
-    if uniques and all(isinstance(u, bool) for u in uniques):
+    is_binary = all(isinstance(u, int) and u in (0, 1) for u in uniques)
+    if uniques and is_binary and any(isinstance(value, bool | np.bool_) for value in values):
         return Column(found.recode(uniques), (False, True))
     levels = [u if isinstance(u, str | int | float) else str(u) for u in uniques]
     if is_category:
@@ -176,6 +205,7 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
         return replace(found, levels=tuple(levels))
     keys = [label_key(u) for u in uniques]
     if all(isinstance(key, int | float) for key in keys):
+        _warn_of_merged_codes(name, uniques, keys)
         return Column(found.recode(keys))
 
     order = sorted(range(len(levels)), key=lambda i: (isinstance(levels[i], str), levels[i]))
@@ -189,31 +219,52 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> str
     if not all(isinstance(u, str | numbers.Number) for u in uniques):
         kinds = {type(u).__name__ for u in uniques if not isinstance(u, str | numbers.Number)}
         return (
-            f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}. Turn them into "
-            f"numbers (days since entry, say), or write C({name}) to treat each as a category."
+            f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}. Turn "
+            f"them into numbers (days since entry, say), or write C({name}) to treat each as a category."
         )
     number = np.array([not isinstance(label_key(u), str) for u in uniques])
     nearly = np.array(
         [isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques]
     )
     absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])
-    if 2 * counts[number | nearly].sum() <= counts[~absent].sum():
+    numeric = number | nearly
+    most_rows = 2 * counts[numeric].sum() > counts[~absent].sum()
+    most_values = numeric.sum() >= 10 and 2 * numeric.sum() > len(uniques)  # an assay that is often "<LOD"
+    if not most_rows and not most_values:
         return None
     odd = [u for u, is_number in zip(uniques, number, strict=True) if not is_number]
     return (
-        f"Column {name!r} is mostly numbers but holds text: {few(odd)}. Convert it to numbers (pandas.read_csv "
-        f"takes na_values= and decimal=), or write C({name}) if the values are categories."
+        f"Column {name!r} is mostly numbers but holds text: {few(odd)}. Convert it to numbers "
+        f"(pandas.read_csv takes na_values= and decimal=), or write C({name}) if the values are categories."
     )
+
+
+def _warn_of_merged_codes(name: str, labels: list[Any], keys: list[Any]) -> None:
+    """Warn of text such as "1.1" and "1.10", which is one number but may be two codes."""
+    spellings = defaultdict(set)
+    for label, key in zip(labels, keys, strict=True):
+        if isinstance(label, str):
+            spellings[key].add(label.strip().removesuffix(".0"))
+    merged = [label for label, key in zip(labels, keys, strict=True) if len(spellings[key]) > 1]
+    if merged:
+        warn(
+            f"Column {name!r} is read as numbers, so some of these count as the same: {few(merged, 6)}. If "
+            "they are different codes, put a letter before each."
+        )
 
 
 def warn_of_near_duplicates(name: str, labels: Iterable[Any]) -> None:
     """Warn of labels that differ only in case or outer spaces."""
     groups = defaultdict(list)
     for label in labels:
-        groups[str(label).strip().casefold()].append(label)
+        text = str(label)
+        if not (text.isascii() and text.isprintable()):
+            text = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
+        groups[text.strip().casefold()].append(label)
     alike = [label for group in groups.values() if len(group) > 1 for label in group]
     if alike:
         warn(
-            f"Column {name!r} has labels that differ only in case or outer spaces: {few(alike, 6)}. They are "
-            "treated as different; use .str.strip().str.lower() if they are the same."
+            f"Column {name!r} has labels that differ only in case, outer spaces or encoding: "
+            f"{few(alike, 6)}. They are treated as different; use .str.strip().str.lower() if they are the "
+            "same."
         )

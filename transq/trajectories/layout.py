@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import TransQError, count, few, nearest, show
@@ -31,12 +32,15 @@ class Layout:
         """A stage label's place in time."""
         found = find_label(stage, self.stages)
         if found is None:
-            raise TransQError(f"There is no stage {show(stage)}. The stages are {few(self.stages, 10)}.")
+            given = stage.tolist() if isinstance(stage, np.ndarray) else stage
+            raise TransQError(f"There is no stage {show(given)}. The stages are {few(self.stages, 10)}.")
         return found
 
 
 def find_label(label: Any, labels: Sequence[Any]) -> int | None:
     """The position of a label, however it is typed: 1 for 1.0, or a date as text."""
+    if pd.api.types.is_list_like(label) and not isinstance(label, tuple):
+        return None
     for same in (lambda x: (type(plain(x)), plain(x)), label_key):
         for position, known in enumerate(labels):
             if same(known) == same(label):

@@ -71,7 +71,7 @@ def locate(
     subject = np.arange(len(rows))
     if id is not None:
         codes, ids = keys[id]
-        if not isinstance(ids[0], int):
+        if pd.api.types.infer_dtype(ids) != "integer":
             warn_of_near_duplicates(id, ids)
         subject = np.unique(row_task * len(ids) + _ranks(ids)[codes[rows]], return_inverse=True)[1]
     subject_task = np.zeros(subject.max() + 1, np.int64)
@@ -107,7 +107,9 @@ def locate_new(table: Table, layout: Layout) -> Trajectories:
         codes, labels = table.codes(layout.task)
         task, target = (layout.task, labels[codes.max()]) if codes.max() >= 0 else (None, None)
     keys = (layout.id, layout.stage, task)
-    return locate(table, *keys, target=target, align=layout.align, stages=layout.stages, gaps=True)
+    return locate(
+        table, *keys, target=target, align=layout.align, stages=layout.stages, gaps=layout.align == "start"
+    )
 
 
 def aligned(found: Trajectories, gaps: bool = False) -> Ints:
@@ -120,8 +122,9 @@ def aligned(found: Trajectories, gaps: bool = False) -> Ints:
         skipped = first[broken[0]] + np.argmin(present[broken[0], first[broken[0]] :])
         raise TransQError(
             f"There is a gap in the trajectory of {count(len(broken), 'subject')} "
-            f"({found.table.describe(found.first_rows[broken])}); the first skips stage {show(stages[skipped])}. "
-            "Supply the missing stage, cut the trajectory at the gap, or number each subject's visits in turn."
+            f"({found.table.describe(found.first_rows[broken])}); the first skips stage "
+            f"{show(stages[skipped])}. Supply the missing stage, cut the trajectory at the gap, or number "
+            "each subject's visits in turn."
         )
     if found.layout.align == "start":
         return positions

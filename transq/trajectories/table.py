@@ -34,11 +34,15 @@ class Table:
             raise TransQError(f"The data must be a pandas DataFrame, not a {type(data).__name__}.")
         if isinstance(data.columns, pd.MultiIndex):
             raise TransQError("The frame's columns have several levels. Give each column a single name.")
+        if not all(isinstance(name, str) for name in data.columns):
+            data = data.set_axis([str(name) for name in data.columns], axis=1)
         levels = [
-            key for key in data.index.names if key is not None and key in keys and key not in data.columns
+            key
+            for key in data.index.names
+            if isinstance(key, str) and key in keys and key not in data.columns
         ]
         if levels:
-            data = data.assign(**{str(key): data.index.get_level_values(key) for key in levels})
+            data = data.assign(**{key: data.index.get_level_values(key) for key in levels})
         return cls(data, labels)
 
     def __contains__(self, name: Any) -> bool:

@@ -25,11 +25,12 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
                     f"The Series of {what} does not have the frame's index. Pass a column's name."
                 )
             given = given.reindex(table.frame.index)
-        if np.shape(given) != (table.n,):
+        is_sequence = isinstance(given, list | tuple | range)
+        if ((len(given),) if is_sequence else getattr(given, "shape", ())) != (table.n,):
             raise TransQError(
                 f"{what} must be a column's name, or one number for each of the {table.n:,} rows."
             )
-        column = read_column(what, pd.Series(given))
+        column = read_column(what, list(given) if is_sequence else pd.Series(given))
     values = column.numbers()
     if values is None:
         raise TransQError(column.complaint or f"{what} must be numbers, but there is text among them.")

@@ -1,0 +1,99 @@
+"""Operators as an R user reads them, where pandas would give another answer without complaint."""
+
+from __future__ import annotations
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..trajectories.columns import label_key
+
+
+def _is_text(values: Any) -> bool:
+    return pd.api.types.infer_dtype(np.ravel(values)) in ("string", "mixed-integer", "mixed")
+
+
+def number(values: Any) -> Any:
+    """An operand of + or -, with True as 1: numpy would make True + True equal True."""
+    return values.astype(float) if hasattr(values, "dtype") and values.dtype.kind == "b" else values
+
+
+def truth(values: Any) -> Any:
+    """An operand of &, | or ~, which may be coded as 0 and 1."""
+    if np.ndim(values) == 0 or not np.isin(values, (0, 1)).all():
+        raise ValueError("&, | and ~ need conditions, or columns of True/False or 0/1")
+    return values.astype(bool)
+
+
+def ordered(values: Any) -> Any:
+    """An operand of < or >. Text would be compared by its spelling, whatever its categories' order."""
+    if _is_text(values):
+        raise ValueError("text cannot be compared with < or >; list the levels, as in x.isin(['a', 'b'])")
+    return values
+
+
+def among(values: Any, labels: Any) -> Any:
+    """Which values are among the labels, whether a number is written 1 or "1"."""
+    if not pd.api.types.is_list_like(labels) or isinstance(labels, pd.Series):
+        raise ValueError("isin() and `in` take a list of labels")
+    if np.ndim(values) != 1:
+        return np.isin(values, list(labels))
+    series, keys = pd.Series(values), {label_key(label) for label in labels}
+    if series.dtype.kind in "biuf":
+        numbers = np.array([key for key in keys if isinstance(key, int | float)], dtype=float)
+        fractions = numbers[numbers % 1 != 0].astype(np.float32)  # as a float32 column holds them
+        return series.astype(float).isin([*numbers, *fractions.tolist()])
+    return series.isin([value for value in series.dropna().unique() if label_key(value) in keys])
+
+
+OPERATORS = {"_number": number, "_truth": truth, "_ordered": ordered, "_among": among}
+
+
+def _call(name: str, *args: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(args), [])
+
+
+class Rewriter(ast.NodeTransformer):
+    """Routes the operators in compiled code through `OPERATORS`."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub | ast.BitAnd | ast.BitOr):
+            name = "_number" if isinstance(node.op, ast.Add | ast.Sub) else "_truth"
+            node.left, node.right = _call(name, node.left), _call(name, node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        node.operand = _call("_truth" if isinstance(node.op, ast.Invert) else "_number", node.operand)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        match node.left, node.ops, node.comparators:
+            case (values, [ast.Eq() | ast.NotEq()], [ast.Constant() as label]) | (
+                ast.Constant() as label,
+                [ast.Eq() | ast.NotEq()],
+                [values],
+            ):
+                found = _call("_among", values, ast.List([label], ast.Load()))
+                return found if isinstance(node.ops[0], ast.Eq) else ast.UnaryOp(ast.Invert(), found)
+            case values, [ast.In() | ast.NotIn()], [labels]:
+                found = _call("_among", values, labels)
+                return found if isinstance(node.ops[0], ast.In) else ast.UnaryOp(ast.Invert(), found)
+            case left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE()], [right]:
+                node.left, node.comparators = _call("_ordered", left), [_call("_ordered", right)]
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(func=ast.Attribute(value=values, attr="isin"), args=[labels], keywords=[]):
+                return _call("_among", values, labels)
+            case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=[values]):
+                types = getattr(getattr(np, name, None), "types", ())
+                if "e->e" in types and "?->?" not in types:  # numpy would work on True in half precision
+                    node.args = [_call("_number", values)]
+        return node
