@@ -1,10 +1,12 @@
 """What a formula's text means, beyond plain patsy."""
 
+import pickle
 import time
 import tracemalloc
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 import transq as tq
@@ -134,6 +136,13 @@ def test_a_missing_column_is_never_a_local_variable(frame, term):
     age = frame.z.to_numpy() - 1  # noqa: F841
     with pytest.raises(tq.TransQError, match=r"'age'|order of the rows"):
         tq.qlearn(f"y ~ a + {term}", frame, **OLS)
+
+
+def test_the_callers_stateful_transform_is_reused_and_survives_pickling(frame):
+    own = patsy.stateful_transform(patsy.state.Center)  # noqa: F841
+    fit = pickle.loads(pickle.dumps(tq.qlearn("y ~ a * own(z)", frame, **OLS)))
+    expected = tq.qlearn("y ~ a * z", frame, **OLS).predict(frame.head(3))
+    np.testing.assert_allclose(fit.predict(frame.head(3)), expected)
 
 
 def test_only_the_column_that_the_code_fills_may_be_missing(frame):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import patsy
 
@@ -113,11 +114,26 @@ def _unwrapped(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
+class _Learnt:
+    """Holds a patsy transform, and pickles it by its class and attributes, since patsy's own refuse."""
+
+    def __init__(self, instance: Any) -> None:
+        self.instance = instance
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps((type(self.instance), vars(self.instance)))
+
+    def __setstate__(self, state: bytes) -> None:
+        kind, attributes = cloudpickle.loads(state)
+        self.instance = object.__new__(kind)
+        vars(self.instance).update(attributes)
+
+
 def users_transform(function: Any) -> Transform:
     """A stateful transform written for patsy. Its state is an object, so it cannot be saved."""
     return Transform(
-        lambda *args, **kwargs: {"object": _memorised(function, *args, **kwargs)},
-        lambda state, *args, **kwargs: state["object"].transform(*args, **kwargs),
+        lambda *args, **kwargs: {"object": _Learnt(_memorised(function, *args, **kwargs))},
+        lambda state, *args, **kwargs: state["object"].instance.transform(*args, **kwargs),
     )
 
 
