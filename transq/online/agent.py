@@ -1,0 +1,370 @@
+"""Learning while acting: explore, transfer, then commit or keep refitting."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ..api import Call
+from ..arrays import Bools, Floats
+from ..errors import TransQError, TransQWarning, count, show, warn
+from ..formula import caller_scope
+from ..results import Fit
+from ..trajectories import Rows
+from ..trajectories.columns import label_key, plain
+from ..trajectories.layout import find_label
+from .exploration import exploring_chances
+from .frames import plain_value
+from .intake import Intake, as_dict
+from .names import has_dot
+from .plan import PROBABILITY, Plan, Row, make_plan
+from .progress import Progress, holding_warnings
+from .refit import check_source, fit_source, refit
+
+
+class Agent:
+    """Choose actions for new subjects, and learn from their rewards with the help of source cohorts.
+
+    The agent explores until `explore` episodes have finished. It then fits them with the source, as `qlearn`
+    would, and takes the best action from there on, breaking ties at random. Any number of episodes may be open
+    at once. A call that is refused leaves the agent as it was.
+
+    Parameters
+    ----------
+    formula : str, list of str, or dict by stage label
+        As for `qlearn` on long data. The left side names the column in which rewards are recorded.
+    source : DataFrame or None
+        Long data from earlier cohorts. The agent's stages take its labels; without it they are 1, 2, ...
+    action, id, stage : str
+        The names of these columns, in `source` and in `history`. A list of action columns takes tuples.
+    actions : list, or dict of lists by stage label
+        The actions to choose among.
+    horizon : int
+        The most stages an episode has.
+    explore : int
+        How many episodes must finish before the first fit. With 0, it starts from the source alone or, lacking
+        one, explores until the first refit.
+    refit_every : int, optional
+        Fit again each time this many more episodes have finished. By default the first fit is kept.
+    exploration : dict or callable, optional
+        Probabilities by action, or a function `f(state, stage)` that returns such a dict or an action. By
+        default the feasible actions are equally likely.
+    task : str, optional
+        The column of `source` that tells several sources apart.
+    target : optional
+        The task label of the agent's own episodes. Rows of `source` with this label count as target data.
+    gamma, method, feasible
+        As for `qlearn`.
+    seed : int
+        Seeds the random actions and the folds.
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> source = tq.simulate.TwoStage(n_noise=0).sample(200)
+    >>> formulas = ["R ~ S * A", "R ~ lag(S) * lag(A) + A * (S + lag(A))"]
+    >>> keys = {"action": "A", "id": "id", "stage": "stage"}
+    >>> agent = tq.Agent(formulas, source, **keys, actions=[-1, 1], horizon=2, explore=0, refit_every=50)
+    >>> agent.act("Ada", {"S": 1})
+    1
+    >>> agent.observe("Ada", 0.0)
+    >>> agent.act("Ada", {"S": 1})
+    1
+    >>> agent.observe("Ada", 6.5)
+    >>> agent.history
+        id  stage  S  A    R  probability
+    0  Ada      1  1  1  0.0          1.0
+    1  Ada      2  1  1  6.5          1.0
+    """
+
+    def __init__(
+        self,
+        formula: str | Sequence[str] | Mapping[Any, str],
+        source: pd.DataFrame | None = None,
+        *,
+        action: str | Sequence[str],
+        id: str = "id",
+        stage: str = "stage",
+        actions: Sequence[Any] | Mapping[Any, Sequence[Any]],
+        horizon: int,
+        explore: int,
+        refit_every: int | None = None,
+        exploration: Any = None,
+        task: str | None = None,
+        target: Any = "target",
+        gamma: float = 1.0,
+        method: Any = None,
+        feasible: Any = None,
+        seed: int = 0,
+    ) -> None:
+        call = Call(formula, action, id, stage, task, target, gamma, method, feasible, seed=seed)
+        scope = caller_scope()
+        with holding_warnings() as held:
+            plan = make_plan(call, source, actions, horizon, explore, refit_every, exploration, scope)
+            prepared = None if source is None else check_source(plan)
+            self._start(plan, Progress(np.random.default_rng(seed), due=plan.explore or plan.refit_every))
+            if prepared is not None and not explore:
+                self._progress.fit = fit_source(plan, prepared)
+        if self._progress.fit is None and self._progress.due is None:
+            raise TransQError(
+                "With explore=0 and no source that the method uses, the agent would never learn. Give explore= "
+                "at least 1, or refit_every=."
+            )
+        self._progress.warn_once(held)
+
+    def _start(self, plan: Plan, progress: Progress) -> None:
+        self._plan, self._progress, self._intake = plan, progress, Intake(plan)
+        self._earlier_ids: set[Any] = set()  # the target's subjects in the source
+        if plan.source is not None:
+            id, _, task = plan.keys
+            ours = [
+                label for label in plan.source[task].unique() if find_label(label, [plan.call.target]) == 0
+            ]
+            self._earlier_ids = set(plan.source.loc[plan.source[task].isin(ours), id])
+
+    @classmethod
+    def _resume(cls, plan: Plan, progress: Progress) -> Agent:
+        agent = cls.__new__(cls)
+        with holding_warnings():  # they were given when it was made
+            agent._start(plan, progress)
+        return agent
+
+    @property
+    def fit(self) -> Fit | None:
+        """The fit that the agent acts on, or None while it explores."""
+        return self._progress.fit
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The finished episodes as long data for `qlearn`, with the chance of each action in `probability`."""
+        return self._plan.history([row for rows in self._progress.finished.values() for row in rows])
+
+    @property
+    def open_episodes(self) -> dict[Hashable, str]:
+        """The episodes under way, each with the call it waits for: "act" or "observe"."""
+        return {key: "observe" if key in self._progress.waiting else "act" for key in self._progress.open}
+
+    def act(self, episode_id: Hashable, state: Mapping[str, Any] | pd.Series) -> Any:
+        """Choose the action for an episode's next stage.
+
+        Parameters
+        ----------
+        episode_id
+            A new id begins an episode. A finished episode's id cannot be used again.
+        state : dict or Series
+            The covariates known now, by column name. The agent remembers earlier stages for `lag()`.
+
+        Returns
+        -------
+        One of `actions`.
+        """
+        progress, key = self._progress, self._key(episode_id)
+        if key in progress.waiting:
+            raise TransQError(f"Episode {show(key)} is waiting for a reward: call observe() before act().")
+        earlier, kinds = progress.open.get(key, []), dict(progress.kinds)
+        t, before = len(earlier), progress.rng.bit_generator.state
+        try:
+            with self._about(key, t), holding_warnings() as held:
+                intake = self._intake_for(state)
+                row = intake.state(key, t, state, kinds)
+                view = intake.rows([*earlier, row], t)
+                chances = self._chances(row, view, t, intake.open_actions(view, t))
+                choice = int(
+                    np.searchsorted(
+                        np.cumsum(chances) / np.cumsum(chances)[-1], progress.rng.random(), "right"
+                    )
+                )
+                label = self._plan.actions[t][choice]
+                rows = [
+                    *earlier,
+                    row | self._plan.action_cells(label) | {PROBABILITY: float(chances[choice])},
+                ]
+                intake.look_ahead(rows)
+            progress.warn_once(held)
+        except BaseException:
+            progress.rng.bit_generator.state = before
+            raise
+        self._plan, self._intake, progress.kinds = intake.plan, intake, kinds
+        progress.open[key] = rows
+        progress.waiting.add(key)
+        return label
+
+    def observe(self, episode_id: Hashable, reward: Any, *, done: bool = False) -> None:
+        """Record the reward of an episode's latest action, and fit if that is now due.
+
+        Parameters
+        ----------
+        episode_id
+        reward : float
+            The value of the column on the formula's left; a dict if there are several; 0 if there is none.
+        done : bool
+            The episode ends here, before the horizon, and nothing more will be earned. See also `censor`.
+        """
+        progress, key = self._progress, self._key(episode_id)
+        if key not in progress.waiting:
+            status = "has had its reward" if key in progress.open else "has not begun"
+            raise TransQError(f"Episode {show(key)} {status}: call act() before observe().")
+        if not isinstance(done, bool | np.bool_):
+            raise TransQError(f"done must be True or False, not {show(done)[:80]}.")
+        rows = progress.open[key]
+        with self._about(key, len(rows) - 1):
+            rows = [*rows[:-1], self._intake.outcome(rows, reward)]
+            if not done:
+                self._intake.look_ahead(rows)
+        if done or len(rows) == len(self._plan.stages):
+            self._finish(key, rows)
+        else:
+            progress.open[key] = rows
+            progress.waiting.remove(key)
+
+    def censor(self, episode_id: Hashable, state: Mapping[str, Any] | pd.Series | None = None) -> None:
+        """Close an open episode whose remaining rewards will never be known, as when a patient moves away.
+
+        In `history` it ends with a missing reward, which is never read as 0.
+
+        Parameters
+        ----------
+        episode_id
+        state : dict or Series, optional
+            The state that followed the last reward. Its fitted value then stands in for the unseen future, and
+            the last step can be learnt from.
+        """
+        progress, plan, key = self._progress, self._plan, self._key(episode_id)
+        if key not in progress.open:
+            raise TransQError(f"Episode {show(key)} has not begun.")
+        rows, kinds = list(progress.open[key]), dict(progress.kinds)
+        is_cut = key in progress.waiting
+        if state is not None:
+            if is_cut:
+                raise TransQError(
+                    f"Episode {show(key)} is waiting for a reward, so it has no next state yet."
+                )
+            t, is_cut = len(rows), True
+            with self._about(key, t):
+                rows.append(self._intake.state(key, t, state, kinds))
+                self._intake.open_actions(self._intake.rows(rows, t), t)
+                self._intake.look_ahead(rows)
+        if is_cut:
+            rows[-1] = rows[-1] | dict.fromkeys(self._intake.outcomes[len(rows) - 1], np.nan)
+        # Only a stage that has a reward can show that it is missing.
+        while len(rows) < len(plan.stages) and not (is_cut and self._intake.models[len(rows) - 1].response):
+            rows.append(dict(zip(plan.keys, (key, plan.stages[len(rows)], plan.call.target), strict=True)))
+            is_cut = True
+        self._finish(key, rows, kinds)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint that `transq.load` resumes. It holds the source's rows and every episode's."""
+        from ..storage.files import save_agent
+
+        save_agent(self, path)
+
+    def _key(self, episode_id: Any) -> Hashable:
+        key = plain(plain_value(episode_id))
+        if not pd.api.types.is_hashable(key) or key != key:
+            raise TransQError(f"An episode's id must be a number or text, not {show(episode_id)[:80]}.")
+        if key in self._progress.finished or key in self._earlier_ids:
+            raise TransQError(f"Episode {show(key)} is finished. Give a new episode a new id.")
+        twin = plain(label_key(key)) if isinstance(key, str) else str(key)
+        if isinstance(key, str) != isinstance(twin, str) and str(twin) == str(key) and self._has_used(twin):
+            raise TransQError(
+                f"Episode {show(key)} would be confused with {show(twin)}. Write each id one way."
+            )
+        return key
+
+    def _has_used(self, key: Hashable) -> bool:
+        return key in self._progress.finished or key in self._progress.open or key in self._earlier_ids
+
+    @contextmanager
+    def _about(self, key: Hashable, t: int) -> Iterator[None]:
+        try:
+            yield
+        except TransQError as error:
+            raise TransQError(
+                f"Episode {show(key)}, stage {show(self._plan.stages[t])}: {error}"
+            ) from error.__cause__
+
+    def _intake_for(self, state: Any) -> Intake:
+        """Without a source, the first state says what `.` in a formula stands for."""
+        plan, progress = self._plan, self._progress
+        if progress.open or progress.finished or plan.source is not None or not has_dot(plan.call.formula):
+            return self._intake
+        names = [name for name in as_dict(state, "A state") if name != PROBABILITY]
+        return Intake(replace(plan, columns=tuple(dict.fromkeys([*names, *plan.columns]))))
+
+    def _chances(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
+        """Each action's probability."""
+        plan, q = self._plan, np.where(is_open, self._q_values(view, t), np.nan)
+        if np.isnan(q).all():
+            state = copy.deepcopy(row) if callable(plan.exploration) else row
+            return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
+        best = q == np.nanmax(q)
+        return best / best.sum()
+
+    def _q_values(self, view: Rows, t: int) -> Floats:
+        """By the stage's actions; NaN where the fit has nothing to say."""
+        actions, fit = self._plan.actions[t], self._progress.fit
+        q = np.full(len(actions), np.nan)
+        rule = None if fit is None else fit.policy.rules[t]
+        if rule is None or rule.coding.encoder is None or not rule.fit.is_fitted:
+            return q
+        # A source shows which levels exist. A few episodes do not, so without one a new level is no mistake.
+        encoded = rule.coding.encoder.encode(view, strict=self._plan.source is not None)
+        if not encoded.complete.all():
+            causes = ", ".join(encoded.missing_by)
+            if self._plan.source is not None:
+                raise TransQError(f"{causes} is undefined for these values.")
+            warn(f"The fit cannot score {causes}, so the agent explores in such states.")
+            return q
+        fitted = np.where(rule.candidates, rule.fit.q_values(encoded.design)[0], np.nan)
+        return np.append(fitted, np.nan)[[rule.coding.encoder.actions.index(label) for label in actions]]
+
+    def _finish(self, key: Hashable, rows: list[Row], kinds: dict[str, str] | None = None) -> None:
+        progress, plan = self._progress, self._plan
+        fit, due, n = progress.fit, progress.due, len(progress.finished) + 1
+        held: list[Warning] = []
+        if due is not None and n >= due:
+            try:
+                with holding_warnings() as held:
+                    fit = refit(
+                        plan, [row for episode in (*progress.finished.values(), rows) for row in episode]
+                    )
+                due = None if plan.refit_every is None else n + plan.refit_every
+            except TransQError as error:  # too few rows for a spline, say; the reward must not be lost
+                outcome = "goes on exploring" if fit is None else "keeps its last fit"
+                held = [
+                    TransQWarning(f"The agent cannot fit yet, so it {outcome} and will try again. {error}")
+                ]
+        progress.finished[key], progress.fit, progress.due = rows, fit, due
+        progress.kinds = progress.kinds if kinds is None else kinds
+        del progress.open[key]
+        progress.waiting.discard(key)
+        progress.warn_once(held)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps((self._plan, self._progress))  # the plan may hold lambdas and modules
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(vars(self._resume(*cloudpickle.loads(state))))
+
+    def __repr__(self) -> str:
+        progress = self._progress
+        mode = (
+            "exploring"
+            if progress.fit is None
+            else "committed"
+            if progress.due is None
+            else "acting on its fit"
+        )
+        ahead = (
+            "" if progress.due is None else f", next fit at {max(progress.due, len(progress.finished) + 1):,}"
+        )
+        finished = count(len(progress.finished), "episode")
+        return f"<transq agent, {mode}: {finished} finished, {len(progress.open):,} open{ahead}>"
