@@ -39,7 +39,7 @@ def warn(message: str) -> None:
 
 def show(value: Any) -> str:
     """A label as the user would type it."""
-    if isinstance(value, numbers.Number | str) or type(value).__module__ == "numpy":
+    if isinstance(value, numbers.Number | str) or getattr(value, "shape", None) == ():
         return repr(value.item() if hasattr(value, "item") else value)
     return str(value)
 

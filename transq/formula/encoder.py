@@ -142,10 +142,11 @@ class Encoder:
                 yield list(zip(subterm.factors, subterm.contrasts, reversed(picks), strict=True))
 
     @cached_property
-    def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:
-        """The state columns as products of atoms, the contrasts they use, and the maps to design columns."""
-        n_actions = len(self.actions)
-        each = Rows(Table({"": [0] * n_actions}), np.arange(n_actions), None, self.actions.columns)
+    def _by_action(self) -> dict[int, Floats]:
+        """The factors that read the action alone, under each action."""
+        each = Rows(
+            Table({"": [0] * len(self.actions)}), np.arange(len(self.actions)), None, self.actions.columns
+        )
         by_action = {
             f: factor.read(factor.expression.evaluate(each, factor.state), True)[0]
             for f, factor in enumerate(self.factors)
@@ -156,6 +157,17 @@ class Encoder:
             raise TransQError(
                 f"{name} cannot be computed for every one of the actions {few(self.actions.labels)}."
             )
+        return by_action
+
+    def under_actions(self, f: int, contrast: Floats | None, column: int) -> Floats:
+        """One column of such a factor."""
+        shift = self.factors[f].shift[column] if contrast is None else 0.0
+        return _atom(self._by_action[f], contrast, column) + shift
+
+    @cached_property
+    def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:
+        """The state columns as products of atoms, the contrasts they use, and the maps to design columns."""
+        n_actions = len(self.actions)
         products: dict[tuple[Atom, ...], int] = {(): 0}
         contrasts: dict[tuple[int, int], Floats] = {}
         multipliers: dict[tuple[int, int, int], list[float]] = {}
@@ -165,11 +177,9 @@ class Encoder:
             for f, contrast, column in parts:
                 width = -1 if contrast is None else contrast.shape[1]
                 shift = self.factors[f].shift[column] if contrast is None else 0.0
-                if f in by_action:
+                if self.roles[f] == "action":
                     if (f, width, column) not in multipliers:
-                        multipliers[f, width, column] = (
-                            _atom(by_action[f], contrast, column) + shift
-                        ).tolist()
+                        multipliers[f, width, column] = self.under_actions(f, contrast, column).tolist()
                     scale = [s * m for s, m in zip(scale, multipliers[f, width, column], strict=True)]
                     continue
                 if contrast is not None:

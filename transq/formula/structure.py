@@ -32,25 +32,39 @@ def describe_structure(encoder: Encoder) -> Structure:
         margins = tuple(m for key in keys for m in by_power.get(key, ()))
         roles = {encoder.roles[f] for f in subterm.factors}
         stop = start + math.prod(encoder.widths(subterm))
-        many = [
-            f
-            for f, c in zip(subterm.factors, subterm.contrasts, strict=True)
-            if c is not None and len(c) >= 3
-        ]
-        kept = _power(encoder, many)
+        split = _split_by_level(encoder, subterm)
+        kept = _power(encoder, split)
         blocks.append(
             Block(
                 *(subterm.term, start, stop, power.total(), margins),
                 uses_action=bool(roles - {"state"}),
                 action_only=roles == {"action"},
-                cells=cells.of(subterm) if many else (),
-                cell_margins=tuple(m for m in margins if powers[m] >= kept) if many else (),
+                cells=cells.of(subterm, split) if split else (),
+                cell_margins=tuple(m for m in margins if powers[m] >= kept) if split else (),
+                keeps_columns=all(len(levels) == 2 for levels in split.values()),
             )
         )
         if constant is None and all(c is not None and (c.sum(axis=1) == 1).all() for c in subterm.contrasts):
             constant = number
         start = stop
     return Structure(encoder.names, tuple(blocks), constant)
+
+
+def _split_by_level(encoder: Encoder, subterm: Subterm) -> dict[int, Floats]:
+    """The factors whose levels each get a cell, with their coding (levels by columns).
+
+    These are factors with three or more levels or, failing those, a two-level action in an interaction.
+    """
+    pairs = list(zip(subterm.factors, subterm.contrasts, strict=True))
+    many = {f: contrast for f, contrast in pairs if contrast is not None and len(contrast) >= 3}
+    acting = [i for i, f in enumerate(subterm.factors) if encoder.roles[f] != "state"]
+    if many or len(encoder.actions) != 2 or len(acting) != 1 or len(pairs) == 1:
+        return many
+    f, contrast = pairs[acting[0]]
+    if encoder.roles[f] != "action" or encoder.widths(subterm)[acting[0]] != 1:
+        return {}
+    values = encoder.under_actions(f, contrast, 0)
+    return {f: values[:, None]} if values[0] != values[1] else {}
 
 
 def _power(encoder: Encoder, factors: Any) -> Counter[Any]:
@@ -68,7 +82,7 @@ class _Cells:
         self.position: dict[frozenset[Part], int] = {}
         self.indicators: dict[int, list[list[tuple[Part | None, float]]]] = {}
 
-    def of(self, subterm: Subterm) -> tuple[dict[int, float], ...]:
+    def of(self, subterm: Subterm, split: dict[int, Floats]) -> tuple[dict[int, float], ...]:
         widths = self.encoder.widths(subterm)
         if math.prod(width + 1 for width in widths) > 2 * _MOST_CELLS:
             return ()
@@ -77,10 +91,11 @@ class _Cells:
                 self.position[frozenset((f, -1 if c is None else c.shape[1], i) for f, c, i in parts)] = j
         choices = []
         for f, contrast, width in zip(subterm.factors, subterm.contrasts, widths, strict=True):
-            if contrast is not None and len(contrast) >= 3 and width == len(contrast) - 1:
-                choices.append(self._levels(f, contrast))
+            parts: list[Part | None] = [(f, -1 if contrast is None else width, i) for i in range(width)]
+            if f in split and width == len(split[f]) - 1:
+                choices.append(self._levels(f, [None, *parts], split[f]))
             else:
-                choices.append([[((f, -1 if contrast is None else width, i), 1.0)] for i in range(width)])
+                choices.append([[(part, 1.0)] for part in parts])
         cells = []
         for cell in itertools.product(*choices):
             column = {}
@@ -93,12 +108,16 @@ class _Cells:
             cells.append(column)
         return tuple(cells)
 
-    def _levels(self, f: int, contrast: Floats) -> list[list[tuple[Part | None, float]]]:
+    def _levels(
+        self, f: int, parts: list[Part | None], contrast: Floats
+    ) -> list[list[tuple[Part | None, float]]]:
         """Each level's indicator, from the constant (None) and the contrast's columns."""
         if f not in self.indicators:
-            inverse = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))
-            inverse = np.where(np.abs(inverse - inverse.round()) < 1e-10, inverse.round(), inverse)
-            parts = [None, *((f, contrast.shape[1], i) for i in range(contrast.shape[1]))]
+            if len(contrast) == 2:  # up to scale, which is exact whatever the action's units
+                inverse = np.array([-contrast[::-1, 0], np.ones(2)])
+            else:
+                inverse = np.linalg.pinv(np.column_stack([np.ones(len(contrast)), contrast]))
+                inverse = np.where(np.abs(inverse - inverse.round()) < 1e-10, inverse.round(), inverse)
             self.indicators[f] = [
                 [(parts[i], level[i]) for i in np.flatnonzero(level)] for level in inverse.T
             ]

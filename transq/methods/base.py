@@ -28,10 +28,11 @@ class Block:
     margins: tuple[int, ...]  # the blocks of its lower-order terms
     uses_action: bool
     action_only: bool
-    # With a factor of three or more levels: each level's own column, the reference level's too, as
-    # {design column: coefficient}; and the margins that still hold that factor.
+    # The term within each level of a factor, the reference level too, as {design column: coefficient};
+    # the margins that still hold that factor; and whether the term's own columns are needed beside them.
     cells: tuple[dict[int, float], ...] = ()
     cell_margins: tuple[int, ...] = ()
+    keeps_columns: bool = True
 
 
 @dataclass(frozen=True)

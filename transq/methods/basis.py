@@ -18,6 +18,9 @@ from ..solvers import Design, Gram
 from .base import Structure
 
 CONSTANT = -1  # stands for the constant among block numbers
+# A slope under one of two actions can also be written as a main effect and an interaction, at 1.41 times the
+# penalty. Below that factor the single column is preferred when it is true; above 1, it is seldom chosen by chance.
+_EXTRA_PENALTY = 1.25
 
 
 @dataclass
@@ -57,13 +60,16 @@ def raw_basis(structure: Structure) -> Basis:
 
 def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) -> Basis:
     """Residualise and scale on the rows of `gram`. Without `symmetric` no column is redundant."""
-    matrix, block = _directions(structure, symmetric)
+    matrix, block, is_cell = _directions(structure, symmetric)
     size = len(block)
     members: dict[int, list[int]] = defaultdict(list)
     for column, number in enumerate(block.tolist()):
         members[number].append(column)
     degree = np.array([0 if b == CONSTANT else structure.blocks[b].degree for b in block.tolist()])
     alive, scale = np.ones(size, bool), np.ones(size)
+    is_extra = np.array(
+        [cell and structure.blocks[b].keeps_columns for b, cell in zip(block, is_cell, strict=True)]
+    )
 
     current = gram.on(gram.design.transformed(matrix))
     original = current.diagonal
@@ -72,10 +78,11 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
         shapes = defaultdict(list)
         for number in np.unique(block[at_level]).tolist():
             own = structure.blocks[number]
-            lower = own.cell_margins if symmetric and own.cells else own.margins
-            margins = [c for m in (CONSTANT, *lower) for c in members.get(m, ())]
-            if margins:
-                shapes[len(margins), len(members[number])].append((margins, members[number]))
+            for cells, lower in ((False, own.margins), (True, own.cell_margins)):
+                columns = [c for c in members[number] if is_cell[c] == cells]
+                margins = [c for m in (CONSTANT, *lower) for c in members.get(m, ())]
+                if columns and margins:
+                    shapes[len(margins), len(columns)].append((margins, columns))
         if shapes:
             matrix = sparse.csc_array(matrix - matrix @ _projections(current, shapes.values()))
             current = gram.on(gram.design.transformed(matrix))
@@ -88,6 +95,7 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
             square = np.maximum(square, current.randomised_diagonal())
         scale[at_level & alive] = np.sqrt(square[at_level & alive])
         factor = np.where(at_level, alive / scale, 1.0)
+        factor[at_level & is_extra] /= _EXTRA_PENALTY
         for scaled in (matrix, current.design.maps):
             scaled.data *= np.repeat(factor, np.diff(scaled.indptr))
         current = gram.on(current.design)
@@ -109,29 +117,29 @@ def _projections(gram: Gram, groups: Iterable[list[tuple[list[int], list[int]]]]
     return sparse.csc_array((np.concatenate(values), where), shape=(size, size))
 
 
-def _directions(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array, Ints]:
-    """The working columns before residualising, with the constant first, and each one's block."""
+def _directions(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array, Ints, list[bool]]:
+    """The working columns before residualising, the constant first; each one's block; and which are cells."""
     indices: list[int] = []
     data: list[float] = []
-    indptr, block = [0], []
+    indptr, block, is_cell = [0], [], []
 
-    def add(number: int, rows: Iterable[int], values: Iterable[float]) -> None:
+    def add(number: int, rows: Iterable[int], values: Iterable[float], cell: bool = False) -> None:
         indices.extend(rows)
         data.extend(values)
         indptr.append(len(data))
         block.append(number)
+        is_cell.append(cell)
 
     if structure.constant is not None:
         ones = structure.blocks[structure.constant]
         add(CONSTANT, range(ones.start, ones.stop), [1.0] * (ones.stop - ones.start))
     for number, b in enumerate(structure.blocks):
-        if symmetric and b.cells:
-            for cell in b.cells:
-                add(number, cell.keys(), cell.values())
-        else:
+        if not symmetric or not b.cells or b.keeps_columns:
             redundant = number == structure.constant and (not symmetric or b.stop - b.start < 3)
             for column in range(b.start + redundant, b.stop):
                 add(number, [column], [1.0])
+        for cell in b.cells if symmetric else ():
+            add(number, cell.keys(), cell.values(), cell=True)
     shape = (len(structure.names), len(block))
     arrays = (np.array(data), np.array(indices, np.int32), np.array(indptr, np.int32))
-    return sparse.csc_array(arrays, shape=shape), np.array(block)
+    return sparse.csc_array(arrays, shape=shape), np.array(block), is_cell

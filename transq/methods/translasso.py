@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import TransQError, check_number, show
 from ..solvers import Problem
-from .aggregation import transfer_share
+from .aggregation import misfits, transfer_share
 from .base import Details, Sample, StageFit
 from .basis import Basis
 from .lasso import Penalised
@@ -22,6 +22,10 @@ from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tun
 
 if TYPE_CHECKING:
     from ..diagnostics.reweighting import Reweighting
+
+# Tasks differ more often in the few terms that matter than in the many that do not, so the correction
+# penalises the pooled fit's terms by only this factor.
+_IN_POOLED_FIT = 0.7
 
 
 @dataclass(repr=False, kw_only=True)
@@ -140,13 +144,12 @@ class TransLasso(Penalised):
             )
         shares[0] = self.pool_target
         pool = sources + target if self.pool_target else sources
-        transfer, correction = self._tune_transfer(centred, basis, shares, pool, target, report)
+        transfer, correction, in_doubt = self._tune_transfer(centred, basis, shares, pool, target, report)
 
         method = TunedLasso(names, 1.0, transfer)
         if self.guard and correction and correction.held_out is not None:
             own_basis, alone = self._tune_alone(sample, target, None)
             assert alone.held_out is not None and alone.curve is not None
-            in_doubt = bool(correction.coef[correction.step.factors > 0].any())
             share, report.held_out = transfer_share(
                 target.whole, correction.held_out, alone.held_out, in_doubt
             )
@@ -168,8 +171,8 @@ class TransLasso(Penalised):
 
     def _tune_transfer(
         self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
-    ) -> tuple[Transfer, Tuned | None]:
-        """Tune both steps. Also returns the correction's tuning, if the target has rows."""
+    ) -> tuple[Transfer, Tuned | None, bool]:
+        """Tune both steps. Also returns the correction's tuning, and whether the sources look different."""
         pool, target = pool.in_basis(basis), target.in_basis(basis)
         everyone = pool.whole if self.pool_target else pool.whole + target.whole
         problem = self._first_step(sample, basis, everyone)
@@ -178,19 +181,24 @@ class TransLasso(Penalised):
         offsets = levels.offsets * has_levels
         problem = replace(problem, gram=pool.whole, y=sample.y - offsets[sample.task])
         pooled = tune(problem, pool, Choices(self.lambda_source, self.relax, self.adaptive))
-        correction = None
+        correction, in_doubt = None, False
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
+            in_doubt = correction.coef[correction.step.factors > 0].any() or misfits(
+                target.whole, sample.y, pooled.coef
+            )
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
         transfer = Transfer(basis, shares, offsets, pooled.step, correction.step if correction else None)
-        return transfer, correction
+        return transfer, correction, bool(in_doubt)
 
     def _tune_correction(
         self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool
     ) -> Tuned:
         factors = self._factors(sample, basis)
+        if self.adaptive and self.lambda_target is None:
+            factors = np.where(pooled.coef != 0, _IN_POOLED_FIT * factors, factors)
         ridge = np.zeros(len(factors))
         if has_levels:  # this ridge keeps the stated share of the target's mean residual
             share = levels.target_share

@@ -195,7 +195,7 @@ class _Family:
     @property
     def can_adapt(self) -> bool:
         """Adaptive weights help where rows are scarce, so that the lasso's support is full of noise columns."""
-        is_scarce = self.whole.gram.effective_n <= 4 * np.isfinite(self.whole.factors).sum()
+        is_scarce = self.whole.gram.effective_n <= 1.5 * np.isfinite(self.whole.factors).sum()
         return bool(is_scarce and self.path.sizes[self._pilot] > self.path.sizes[0] + 1)
 
     def adapted(self) -> _Family:
@@ -237,7 +237,7 @@ def _from_theory(problem: Problem, choices: Choices) -> Tuned:
         if noise is None:
             null = problem.path(np.array([np.inf]))
             noise = float(np.sqrt(null.residual[0] * n / max(n - null.sizes[0], 1)))
-        p = max(int(np.isfinite(problem.factors).sum()), 3)
+        p = max(int(np.isfinite(problem.factors).sum()), 100 if choices.sceptical else 3)
         # With a handful of rows, a column can be far from its pooled scale of 1.
         size = np.sqrt(problem.gram.diagonal)
         problem = replace(problem, factors=problem.factors * np.maximum(size, 1))

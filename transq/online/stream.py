@@ -231,11 +231,11 @@ class Stream:
 
     def predict(self, new: pd.DataFrame, stage: Any = None) -> pd.DataFrame:
         """The Q-values at the last sweep, as `Fit.predict`."""
-        return Fit.predict(self._current, new, stage)
+        return self._current.policy.predict(new, stage)
 
     def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
         """The best actions at the last sweep, as `Fit.recommend`."""
-        return Fit.recommend(self._current, new, stage)
+        return self._current.policy.recommend(new, stage)
 
     def refit(self) -> Fit:
         """Fit `history` in a batch, tuned afresh: the fit to report, with its summary and intervals."""

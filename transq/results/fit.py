@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import TransQError
 from . import tables
-from .policy import Policy, best_action, label_index, label_series
+from .policy import Policy
 from .record import Record
 from .training import Training
 
@@ -125,13 +125,11 @@ class Fit:
         DataFrame
             NaN for an infeasible action, and throughout a row that lacks a covariate.
         """
-        q, labels = self.policy.q_values(new, stage)
-        return pd.DataFrame(q, new.index, label_index(labels))
+        return self.policy.predict(new, stage)
 
     def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
         """Each row's best feasible action, or NaN where it lacks a covariate. Arguments as for `predict`."""
-        q, labels = self.policy.q_values(new, stage)
-        return label_series(labels, best_action(q), new.index, "recommended")
+        return self.policy.recommend(new, stage)
 
     def summary(self, max_terms: int | None = None) -> Summary:
         """The fit as text, or as HTML in a notebook. `max_terms` limits the coefficients shown per stage."""

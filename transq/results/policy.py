@@ -149,3 +149,11 @@ class Policy:
             columns = np.array([find_label(label, labels) for label in rule.labels], np.int64)
             q[np.ix_(rows.positions, columns)] = rule.q_values(rows)[:, rule.candidates]
         return q, labels
+
+    def predict(self, new: pd.DataFrame, stage: Any) -> pd.DataFrame:
+        q, labels = self.q_values(new, stage)
+        return pd.DataFrame(q, new.index, label_index(labels))
+
+    def recommend(self, new: pd.DataFrame, stage: Any) -> pd.Series:
+        q, labels = self.q_values(new, stage)
+        return label_series(labels, best_action(q), new.index, "recommended")
