@@ -1,0 +1,13 @@
+"""Plots of fits, intervals, policy values and regret. They need the `plot` extra.
+
+Each function takes `ax=` and returns what it drew on: one Axes, or an array with a panel for each stage.
+"""
+
+from ._coefficients import coefficients, correction
+from ._performance import regret, values
+from ._residuals import residuals
+from ._rule import rule
+from ._sources import sources
+from ._tuning import tuning
+
+__all__ = ["coefficients", "correction", "regret", "residuals", "rule", "sources", "tuning", "values"]
