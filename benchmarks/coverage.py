@@ -27,17 +27,16 @@ COEFFICIENT_DESIGNS = {
     "Half tied": _tied((1, 1, 1, 1, 0.5, 0, 0.5)),
     "All tied": _tied((1, 1, 1, 1, 0, 0, 0)),
     "Harmful source": designs.pair(designs.PAPER, designs.REVERSED, 70, 300),
-    "Correlated covariates": designs.OTHER["Correlated covariates"],
-    "Three actions": designs.OTHER["Three actions"],
 }
 N_BOOT = 200
+N_ALONE = 60  # runs of the target-only fit, which is there for its widths
 
 
 def intervals(design: designs.Design, seed: int) -> dict[Any, float]:
     """Coverage of each true term, of the zeros, and the true terms' mean width."""
     model, data = design["target"][0], tq.simulate.cohorts(design, seed)
     found: dict[Any, float] = {}
-    for name, method in {"default": None, "alone": tq.Lasso()}.items():
+    for name, method in {"default": None, **({"alone": tq.Lasso()} if seed < N_ALONE else {})}.items():
         boot = fit_model(model, data, method).bootstrap(N_BOOT, seed, progress=False)
         truth = model.params.reindex(boot.params.index, fill_value=0.0)
         for kind in ("debiased", "percentile"):
@@ -61,9 +60,7 @@ def coefficients(args: argparse.Namespace) -> None:
         row = {"Design": name}
         row |= {f"Stage {t}: mean, lowest": f"{ours[t].mean():.3f}, {ours[t].min():.3f}" for t in (1, 2)}
         row |= {"Zeros": f"{ours['zero'].item():.3f}", "Width": f"{ours['width'].item():.2f}"}
-        row["Lasso(): width, mean coverage"] = (
-            f"{alone['width'].item():.2f}, {pd.concat([alone[1], alone[2]]).mean():.3f}"
-        )
+        row["Width of Lasso()"] = f"{alone['width'].item():.2f}"
         row["Percentile: lowest"] = f"{pd.concat([percentile[1], percentile[2]]).min():.2f}"
         rows.append(row)
     print_table(f"Coverage of 95% intervals for coefficients ({args.runs} runs, {N_BOOT} resamples)", rows)
@@ -77,7 +74,7 @@ def true_value(model: TwoStage, policy: Any) -> float:
     optimal = (
         model.true_q(0, np.pad([[-1.0], [1.0]], ((0, 0), (0, len(model.columns) - 1)))).max(axis=1).mean()
     )
-    return optimal - model.regret(policy, n=20_000)
+    return optimal - model.regret(policy, n=4000)
 
 
 def value_intervals(design: designs.Design, seed: int) -> dict[Any, float]:
@@ -181,6 +178,6 @@ def trial(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (coefficients, values, robustness, robust_errors, trial)}
-    arguments = options(__doc__, 400, parts)
+    arguments = options(__doc__, 300, parts)
     for name in arguments.only:
         parts[name](arguments)

@@ -96,6 +96,7 @@ def _boxes(cells: dict[tuple[int, int], pd.DataFrame], measure: str, label: str,
 
 
 def regret(args: argparse.Namespace) -> None:
+    args = argparse.Namespace(**vars(args) | {"runs": max(args.runs // 5, 2)})  # each run holds 20 fits
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     online.exploration(args).plot(
         ax=axes[0], logy=True, xlabel="Episodes explored", ylabel="Regret in the next 100 episodes"

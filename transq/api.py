@@ -200,7 +200,7 @@ def check_method(method: Any) -> None:
 
 def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
     """Run the backward pass; a second time, with source rows reweighted, if a method asks for that."""
-    learnt, values = induce(prepared.study, methods)
+    learnt = induce(prepared.study, methods)
     if any(method.shift for method in methods):
         stages = [
             replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t))
@@ -209,8 +209,8 @@ def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
             for t, (stage, method) in enumerate(zip(prepared.study.stages, methods, strict=True))
         ]
         prepared = replace(prepared, study=replace(prepared.study, stages=stages))
-        learnt, values = induce(prepared.study, methods)
-    return Training(prepared, list(methods), learnt, values)
+        learnt = induce(prepared.study, methods)
+    return Training(prepared, list(methods), learnt)
 
 
 def _describe(value: Any) -> str:

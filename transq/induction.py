@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,14 +49,24 @@ class Learnt:
     y: Floats  # the pseudo-responses; NaN where unknown
     weights: Floats  # as they entered the regression
     candidates: Bools  # the actions that the fit saw
-    q: Floats  # rows by actions; NaN where an action is not open
+    stage: Stage
+
+    @cached_property
+    def q(self) -> Floats:
+        """Rows by actions; NaN where an action is not open."""
+        q = self.fit.q_values(self.stage.design)
+        if not (self.candidates.all() and self.stage.allowed.all()):
+            q[~(self.stage.allowed & self.candidates)] = np.nan
+        return q
 
     @property
     def best_value(self) -> Floats:
-        best = self.q[:, 0]
-        for column in self.q.T[1:]:
-            best = np.fmax(best, column)
-        return best
+        return np.fmax.reduce(self.q, axis=1)
+
+    @property
+    def value(self) -> Floats:
+        """What each row hands back to the stage before."""
+        return np.where(self.stage.passive, self.y, self.best_value)
 
 
 ValueRule = Callable[[int, Learnt], Floats]
@@ -69,8 +80,8 @@ def induce(
     value: ValueRule | None = None,
     exact: bool = True,
     previous: Sequence[StageFit] | None = None,
-) -> tuple[list[Learnt], list[Floats]]:
-    """Fit the stages from last to first. Returns each stage's outcome and its rows' values.
+) -> list[Learnt]:
+    """Fit the stages from last to first.
 
     Every row of every task gets the response `reward + gamma * value`, where the value of its next state
     comes from the target's fitted Q-function.
@@ -88,11 +99,10 @@ def induce(
     """
     own = None if all(method.retarget for method in methods) else _own_values(study, weights)
     learnt: list[Learnt] = []
-    values: list[Floats] = []
-    later = np.zeros(0)
+    later: Floats = np.zeros(0)
     for t in reversed(range(len(study.stages))):
         stage, method = study.stages[t], methods[t]
-        if own is not None and not method.retarget and values:
+        if own is not None and not method.retarget and learnt:
             later = np.where(study.stages[t + 1].task == 0, later, own[t + 1])
         y = stage.reward + study.gamma * future(stage, later) if study.gamma else stage.reward
         known = np.isfinite(y)
@@ -108,11 +118,10 @@ def induce(
                 stage.design.n_columns, "there are no rows to fit, and so no coefficients"
             )
         candidates = np.bincount(stage.design.action, w, stage.design.n_actions) > 0
-        q = np.where(stage.allowed & candidates, fit.q_values(stage.design), np.nan)
-        learnt.append(Learnt(fit, y, w, candidates, q))
-        later = np.where(stage.passive, y, value(t, learnt[-1]) if value else learnt[-1].best_value)
-        values.append(later)
-    return learnt[::-1], values[::-1]
+        learnt.append(Learnt(fit, y, w, candidates, stage))
+        if t:
+            later = np.where(stage.passive, y, value(t, learnt[-1])) if value else learnt[-1].value
+    return learnt[::-1]
 
 
 def future(stage: Stage, later: Floats) -> Floats:
@@ -127,9 +136,9 @@ def _own_values(study: Study, weights: Sequence[Floats] | None) -> list[Floats]:
         rows = [np.flatnonzero(stage.task == k) for stage in study.stages]
         alone = Study(subset(study.stages, rows), 1, study.gamma, study.seed)
         kept = None if weights is None else [w[r] for w, r in zip(weights, rows, strict=True)]
-        _, values = induce(alone, [Lasso()] * len(rows), weights=kept, exact=False)
+        learnt = induce(alone, [Lasso()] * len(rows), weights=kept, exact=False)
         for t, r in enumerate(rows):
-            own[t][r] = values[t]
+            own[t][r] = learnt[t].value
     return own
 
 

@@ -144,3 +144,33 @@ def test_percentile_and_basic_intervals_mirror_each_other(study, boot):
 def test_bad_arguments_are_named(study, given):
     with pytest.raises(tq.TransQError, match=next(iter(given))):
         study[1].bootstrap(**given)
+
+
+def test_earlier_stages_have_no_interval_if_the_target_never_took_a_recommended_action(simulated):
+    data, fit = simulated(MODEL, 200, (MODEL, 300))
+    untreated = MODEL.sample(200, 1, lambda rows, stage: -1 if stage == 2 else 1 - 2 * (rows["z1"] > 0))
+    data = pd.concat([untreated.assign(task="target"), data[data["task"] != "target"]])
+    with pytest.warns(tq.TransQWarning) as caught:
+        result = fit(data=data).bootstrap(10)
+    assert "earlier stages have no intervals" in str(caught[0].message)
+    assert result.bse[1].isna().all()
+
+
+def test_a_target_without_events_gets_no_interval(simulated):
+    data, fit = simulated(MODEL, 40, (MODEL, 100))
+    data["R"] = (data["R"] > 2) & (data["task"] != "target")
+    with pytest.warns(tq.TransQWarning) as caught:
+        ends = fit(data=data).bootstrap(10).conf_int()
+    assert "no noise" in str(caught[0].message)
+    assert ends.isna().all(axis=None)
+
+
+def test_one_treated_cluster_has_the_error_of_a_cluster():
+    rng = np.random.default_rng(0)
+    school = np.repeat(range(30), 10)
+    data = pd.DataFrame(
+        {"school": school, "a": school == 0, "y": rng.normal(size=30)[school] + rng.normal(size=300)}
+    )
+    with pytest.warns(tq.TransQWarning, match="lost an action"):
+        result = tq.qlearn("y ~ a", data, action="a", method=tq.OLS()).bootstrap(400, cluster="school")
+    assert result.bse.iloc[1] == pytest.approx(np.sqrt(1.1), rel=0.35)

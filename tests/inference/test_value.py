@@ -123,3 +123,22 @@ def test_a_trial_without_an_effect_shows_no_confident_gain(shared_data):
 def test_bad_arguments_are_named(study, given, cause):
     with pytest.raises(tq.TransQError, match=cause):
         study[1].evaluate(**given)
+
+
+def test_a_later_row_of_weight_zero_is_left_out(simulated):
+    data, fit = simulated(MODEL, 300)
+    wrong = (data["stage"] == 2) & (data["id"] <= 10)
+    data = data.assign(R=data["R"].mask(wrong, 999), w=1.0 * ~wrong)
+    with pytest.warns(tq.TransQWarning, match="weight 0"):
+        result = fit(tq.OLS(), data, weights="w").evaluate(policy="observed")
+    assert (result.n, result.value) == (290, pytest.approx(data["R"][~wrong].sum() / 290))
+
+
+def test_responders_stand_in_for_responders(simulated):
+    data, fit = simulated(Chain(2, 2, n_noise=0), 1000)
+    responds = (data["stage"] == 2) & (data["id"] % 2 == 0)
+    data = data.assign(A=data["A"].mask(responds), R=(10.0 * responds).mask(responds & (data["id"] % 4 == 0)))
+    with pytest.warns(tq.TransQWarning, match="biases earlier stages"):
+        holed = fit(tq.OLS(), data)
+    with pytest.warns(tq.TransQWarning, match="weighted up"):
+        assert holed.evaluate(policy="observed").value == pytest.approx(5)

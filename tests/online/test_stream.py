@@ -105,3 +105,16 @@ def test_a_bad_step_is_refused_and_changes_nothing(change, cause):
     with pytest.raises(tq.TransQError, match=cause):
         stream.add("second", {"a": 0, "x": 1.0, "r": 0.0} | change)
     assert repr(stream) == before
+
+
+@pytest.mark.parametrize("late", ["a", "x"])
+def test_a_term_that_begins_to_vary_is_not_held_at_zero(late):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.integers(2, size=300), "x": rng.normal(size=300)})
+    data.loc[:199, late] = 0
+    stream = tq.Stream("r ~ a + x", action="a", horizon=1, sweep_every=200)
+    for number, step in enumerate(data.assign(r=3 * data[late] + rng.normal(size=300)).to_dict("records")):
+        stream.add(number, step)
+    stream = pickle.loads(pickle.dumps(stream))
+    stream.sweep()
+    assert stream.params[1, late] == pytest.approx(3, abs=0.6)

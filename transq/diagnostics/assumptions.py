@@ -97,7 +97,7 @@ def _coverage(stage: Stage, recommended: list[float], n_actions: int) -> list[tu
 def _reward_distance(stage: Stage, rows: np.ndarray) -> Discrepancy:
     """The root mean squared gap between two tasks' reward models over the target's rows, and Chow's test.
 
-    Both use every term if the rows allow, and otherwise those that a sparse fit to either task selects.
+    Both use every term if the rows allow, and otherwise those selected in the larger task or in both together.
     The gap is corrected for sampling noise, and is in residual standard deviations.
     """
     y, is_target, design = stage.reward[rows], stage.task[rows] == 0, stage.design.take(rows)
@@ -107,7 +107,8 @@ def _reward_distance(stage: Stage, rows: np.ndarray) -> Discrepancy:
     x, y = standardised(basis.design(design).dense()[:, int(basis.has_constant) :]), y - y.mean()
     smaller = min(is_target.sum(), (~is_target).sum())
     if 3 * x.shape[1] > smaller:
-        fits = [sparse_fit(Design.from_dense(x), y, 1.0 * side) for side in (is_target, ~is_target)]
+        larger = is_target if 2 * is_target.sum() > len(y) else ~is_target
+        fits = [sparse_fit(Design.from_dense(x), y, weights) for weights in (1.0 * larger, np.ones(len(y)))]
         size = np.append(np.inf, np.abs(fits).max(axis=0)[1:])
         x = x[:, np.argsort(-size)[: min(np.count_nonzero(size), max(smaller // 2, 1))]]
 

@@ -3,77 +3,29 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from ..arrays import Floats, Ints, one_thread
+from ..arrays import Ints, one_thread
 from ..errors import TransQError, check_integer, count, few, show, warn
-from ..induction import Learnt, Study, induce, subset
-from ..methods import OLS, Method
+from ..induction import Study, induce
+from ..methods import Method
 from ..results.tables import require_coefficients, term_index
 from ..results.training import Training
 from ..solvers import TOLERANCE
-from .debias import Debiased, Projection, project
+from .debiased_pass import DebiasedPass, debiased_pass
 from .intervals import Bootstrap, Resampling
 from .resampling import Units
 
 if TYPE_CHECKING:
     from ..results import Fit
 
-_TIE_THRESHOLD = 3.29  # a contrast within this many standard errors of 0 (p > 0.001) counts as a tie
 _ALPHA = 0.5  # m = n^((1 + alpha (1 - ties)) / (1 + alpha)), after Chakraborty, Laber and Zhao
 _RARE = 30  # a level with more rows than this is never lost
-
-
-@dataclass(frozen=True)
-class DebiasedPass:
-    """The backward pass of the debiased estimate, on the target's rows alone."""
-
-    study: Study
-    projections: list[Projection | None]
-    units: list[Ints]  # by stage, the unit of each projected row
-    residuals: Sequence[Floats] = ()
-
-    def run(self, deviations: Floats | None = None) -> list[Learnt]:
-        """A resample enters through its units' weights less 1, which multiply their residuals.
-
-        That is the resample's effect to first order, so a resample that is small or loses a level stays
-        well defined. The maximum over actions is not linearised.
-        """
-        methods = [Debiased(projection) for projection in self.projections]
-        if deviations is not None:
-            for method, unit, residual in zip(methods, self.units, self.residuals, strict=True):
-                method.noise = deviations[unit] * residual
-        return induce(self.study, methods, value=self._value, exact=False)[0]
-
-    def _value(self, t: int, learnt: Learnt) -> Floats:
-        """Where columns were left out, the residual goes back too, so only errors in contrasts pass on."""
-        value, projection = learnt.best_value.copy(), self.projections[t]
-        if t and projection is not None and not projection.is_exact:
-            rows = projection.rows
-            value[rows] += learnt.y[rows] - learnt.q[rows, self.study.stages[t].design.action[rows]]
-        return value
-
-    def coefficients(self, deviations: Floats | None = None) -> Floats:
-        fits = [learnt.fit for learnt in self.run(deviations)]
-        return np.concatenate([fit.solutions.get("debiased", fit.coef) for fit in fits])
-
-    def tied_share(self, t: int, learnt: Learnt) -> float:
-        """The share of rows whose best action cannot be told from the next best."""
-        projection, coef = self.projections[t], learnt.fit.coef
-        rows = np.flatnonzero(np.isfinite(learnt.q).sum(axis=1) > 1)
-        if projection is None or coef is None or not rows.size:
-            return 0.0
-        some = rows[:: len(rows) // 500 + 1]
-        design = self.study.stages[t].design.take(some)
-        order = np.argsort(-learnt.q[some], axis=1)
-        contrast = design.under(order[:, 0]).dense() - design.under(order[:, 1]).dense()
-        error = np.linalg.norm(contrast[:, projection.core] @ projection.core_map * self.residuals[t], axis=1)
-        return float(np.mean(np.abs(contrast @ coef) <= _TIE_THRESHOLD * error)) * len(rows) / len(learnt.q)
 
 
 @dataclass(frozen=True)
@@ -97,9 +49,7 @@ class _Job:
     def _replicate(self, number: int) -> tuple[Any, ...]:
         counts, smaller = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
         weights = [counts[unit] for unit in self.row_units]
-        fits = [
-            learnt.fit for learnt in induce(self.study, self.methods, weights=weights, exact=self.exact)[0]
-        ]
+        fits = [learnt.fit for learnt in induce(self.study, self.methods, weights=weights, exact=self.exact)]
         deviations = smaller * len(smaller) / self.m - 1
         return (
             np.concatenate([fit.coef for fit in fits]),
@@ -135,7 +85,7 @@ def bootstrap(
     row_units = [units.of_subject[subjects] for subjects in prepared.subjects]
 
     with one_thread():
-        chain, learnt = _debiased_pass(training, row_units)
+        chain, learnt, caveats = debiased_pass(training, row_units)
         ties = max((chain.tied_share(t, learnt[t]) for t in range(1, len(learnt))), default=0.0)
         adaptive = int(np.ceil(n ** ((1 + _ALPHA * (1 - ties)) / (1 + _ALPHA)) - 1e-9))
         size = adaptive if m == "adaptive" else n if m == "n" else int(m)
@@ -153,30 +103,20 @@ def bootstrap(
         estimate = chain.coefficients() - bias
     # At a tie the resamples show only about two thirds of that bias. The rest counts as error, of either sign.
     errors = scale * (debiased - centre) + np.outer(np.resize([0.5, -0.5], n_boot), bias)
-    resampling = Resampling(n_boot, n, size, ties, cluster, int(lost.sum()), int(uncertified.sum()))
-    result = Bootstrap(fit, resampling, estimate, errors, shrunken, chain.projections, chain.units)
+    projections, ends = (
+        list(chain.projections),
+        np.cumsum([len(s.structure.names) for s in prepared.study.stages]),
+    )
+    for t, columns in enumerate(np.split(np.arange(ends[-1]), ends[:-1])):
+        if projections[t] and np.abs(errors[:, columns]).max() <= 1e-12 * np.abs(estimate[columns]).max():
+            projections[t] = None
+            caveats.append(
+                f"At stage {show(fit.stages[t])} the target's responses show no noise to resample."
+            )
+    resampling = Resampling(n_boot, n, size, ties, cluster, int(lost.sum()), int(uncertified.sum()), caveats)
+    result = Bootstrap(fit, resampling, estimate, errors, shrunken, projections, chain.units)
     _warn(result, term_index(fit.policy))
     return result
-
-
-def _debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPass, list[Learnt]]:
-    study = training.prepared.study
-    rows = [np.flatnonzero(stage.task == 0) for stage in study.stages]
-    projections = [
-        project(stage, learnt, classical=repr(method) == repr(OLS()))
-        for stage, learnt, method in zip(study.stages, training.learnt, training.methods, strict=True)
-    ]
-    units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
-    chain = DebiasedPass(Study(subset(study.stages, rows), 1, study.gamma, study.seed), projections, units)
-    learnt = chain.run()
-    projections = [
-        p if at_stage.fit.is_fitted else None for p, at_stage in zip(projections, learnt, strict=True)
-    ]
-    residuals = [
-        p.residuals(s.y, u) if p else np.zeros(len(u))
-        for p, s, u in zip(projections, learnt, units, strict=True)
-    ]
-    return replace(chain, projections=projections, residuals=residuals), learnt
 
 
 def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
@@ -224,6 +164,8 @@ def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> l
 
 
 def _warn(result: Bootstrap, index: Any) -> None:
+    for caveat in result.resampling.caveats:
+        warn(caveat)
     unknown = [f"{term} (stage {stage})" for stage, term in index[result.debiased.isna().to_numpy()]]
     if unknown:
         warn(

@@ -56,11 +56,17 @@ class Projection:
         # A row that is fitted exactly shows no noise, so it is given the others'.
         typical = np.sqrt(raw @ raw / self.residual_df)
         out = np.where(room > 1e-8, raw / np.maximum(room, 1e-8) ** power, typical)
-        for group in np.flatnonzero(np.bincount(unit) > 1):
+        sizes = np.bincount(unit)
+        sums = np.bincount(unit, raw) ** 2 / np.maximum(sizes, 1)
+        shared = max(float(sums.sum()) / max(int(np.count_nonzero(sizes)) - 1, 1) - typical**2, 0)
+        for group in np.flatnonzero(sizes > 1):
             rows = np.flatnonzero(unit == group)
             u, s, _ = np.linalg.svd(self.span[rows], full_matrices=False)
             gain = np.where(s**2 < 1 - 1e-8, np.maximum(1 - s**2, 1e-8) ** -power, 1.0)
             out[rows] = raw[rows] + u @ ((gain - 1) * (u.T @ raw[rows]))
+            # A cluster that is fitted exactly in some direction is given the noise of the others' sums.
+            for direction in u.T[s**2 >= 1 - 1e-8]:
+                out[rows] += direction * np.sqrt(typical**2 + shared * direction.sum() ** 2 / len(rows))
         return out
 
     def estimable(self, contrasts: Floats) -> Any:

@@ -35,6 +35,7 @@ class Resampling:
     cluster: str | None
     n_lost: int
     n_uncertified: int
+    caveats: list[str]
 
 
 def t_table(estimate: Floats, se: Floats, df: Floats | float, alpha: float) -> dict[str, Floats]:

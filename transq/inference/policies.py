@@ -108,7 +108,7 @@ class Candidate:
                 training.methods if self.is_own or not self.is_learnt else list(map(_alone, training.methods))
             )
             rule = None if self.is_learnt else self._value
-            learnt = induce(training.prepared.study, methods, weights=weights, value=rule, exact=False)[0]
+            learnt = induce(training.prepared.study, methods, weights=weights, value=rule, exact=False)
             fits = [(at_stage.fit, at_stage.candidates) for at_stage in learnt]
         q = [
             np.where(stage.allowed & candidates, fit.q_values(stage.design), np.nan)

@@ -33,6 +33,7 @@ class Scored:
         self.is_target = (found.task == 0) & (weights > 0)
         self.kept = self.is_target.copy()
         self._confounded: list[Any] = []
+        self._is_uneven = False
         self._made: list[_Made] = []
         rewards = np.zeros(found.positions.shape)
         by_stage = (
@@ -42,16 +43,23 @@ class Scored:
             rewards[subjects, t] = stage.reward
             made = self._decisions(t, by_stage[t])
             self._made.append(made)
-            # Subjects who reach a stage have more chances of a missing value, so the rest stand in for them.
-            exposed, complete = self.kept[subjects] & ~stage.passive, np.zeros(len(subjects), bool)
+            rows = prepared.rows(t)
+            complete = stage.passive & self.kept[subjects]
             complete[made.rows] = np.isfinite(made.propensity.taken)
-            if complete.any():
-                weights[subjects[complete]] *= (
-                    weights[subjects[exposed]].sum() / weights[subjects[complete]].sum()
-                )
-            elif exposed.any():
+            complete &= prepared.row_weights[rows.positions] > 0
+            # Subjects who reach a stage have more chances of a missing value, so the rest stand in for them:
+            # those who made a decision for each other, and those who made none for each other.
+            undecided = np.all([rows.get(name).missing for name in prepared.codings[t].model.action], axis=0)
+            here = self.kept[subjects]
+            if here.any() and not complete.any():
                 raise TransQError(f"No target subject has a complete row at stage {show(labels[t])}.")
-            self.kept[subjects[exposed & ~complete]] = False
+            for group in (undecided, ~undecided) if (undecided & complete).any() else (here,):
+                if (group & complete).any():
+                    stand_ins = subjects[group & complete]
+                    weights[stand_ins] *= weights[subjects[group & here]].sum() / weights[stand_ins].sum()
+            self.kept[subjects[~complete]] = False
+            entered = prepared.subject_weights[subjects]
+            self._is_uneven |= bool((prepared.row_weights[rows.positions] != entered)[complete].any())
         if self.kept.sum() < 2:
             raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
         since_entry = np.maximum(np.cumsum(found.positions[self.kept] >= 0, axis=1) - 1, 0)
@@ -82,8 +90,12 @@ class Scored:
         lost, messages = int(self.is_target.sum() - self.kept.sum()), []
         if lost:
             messages.append(
-                f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
+                f"{count(lost, 'target subject')} with a missing value, weight 0 or an unseen action left out of the "
                 "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
+            )
+        if self._is_uneven:
+            messages.append(
+                "The weights change from stage to stage; the evaluation uses each subject's first."
             )
         if self._confounded:
             messages.append(

@@ -81,8 +81,8 @@ def evaluate(
     how = "held out" if data is not None else f"cross-fitted in {len(folds)} folds"
     clusters = f", in {size:,} clusters" if cluster else ""
     header = f"{NAMES[estimator]} on {count(len(unit), 'target subject')}{clusters}, {how}. {_source(given)}"
-    values, ess = (np.array([result[i] for result in results]) for i in (0, 2))
-    return Evaluation(list(policies), values, influence, ess, len(unit), size, [header, *notes, *messages])
+    values, sizes = (np.array([result[i] for result in results]) for i in (0, 2))
+    return Evaluation(list(policies), values, influence, sizes, len(unit), size, [header, *notes, *messages])
 
 
 def _source(given: Any) -> str:

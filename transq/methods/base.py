@@ -145,6 +145,10 @@ class Method(ABC):
         tuned.retarget, tuned.shift = self.retarget, self.shift
         return tuned
 
+    def is_outgrown(self, sample: Sample) -> bool:
+        """Whether its tuning shut out a term that was constant then, and that varies in these rows."""
+        return False
+
     def check_terms(self, terms: Collection[str]) -> None:  # noqa: B027
         """Raise if the method names a term that no stage has."""
 

@@ -25,15 +25,17 @@ def _between_variance(means: Floats, variances: Floats, caution: float) -> float
     df = len(means) - 1
     if df < 1:
         return 0.0
-    precision = 1 / variances
-    statistic = precision @ (means - np.average(means, weights=precision)) ** 2
+    unit = float(variances.min())  # keeps the products below in range
+    precision = unit / variances
+    statistic = precision @ (means - np.average(means, weights=precision)) ** 2 / unit
     excess = statistic - df - caution * np.sqrt(2 * df)
-    return max(float(excess / (precision.sum() - precision @ precision / precision.sum())), 0.0)
+    pairs = precision[1:] @ np.cumsum(precision)[:-1]  # summed over pairs, so that nothing cancels
+    return max(float(unit * excess * precision.sum() / (2 * pairs)), 0.0)
 
 
 def _mean_variances(residual: Floats, weights: Floats, group: Ints, n_groups: int, df: int) -> Floats:
     """The sampling variance of each group's mean; infinite for an empty group."""
-    n = np.count_nonzero(weights)
+    n = int(np.count_nonzero(weights))
     noise = np.average(residual**2, weights=weights) * n / max(n - df, 1)
     totals = np.bincount(group, weights, n_groups)
     squares = np.bincount(group, weights**2, n_groups)

@@ -184,14 +184,14 @@ class TransLasso(Penalised):
         correction, in_doubt = None, False
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
-            in_doubt = correction.coef[correction.step.factors > 0].any() or misfits(
+            in_doubt = bool(correction.coef[correction.step.factors > 0].any()) or misfits(
                 target.whole, sample.y, pooled.coef
             )
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
         transfer = Transfer(basis, shares, offsets, pooled.step, correction.step if correction else None)
-        return transfer, correction, bool(in_doubt)
+        return transfer, correction, in_doubt
 
     def _tune_correction(
         self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool

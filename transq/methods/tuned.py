@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..errors import TransQError
 from ..solvers import Gram
 from .base import Details, Method, Sample, StageFit
-from .basis import Basis
+from .basis import Basis, standard_basis
 from .tuning import Step
 
 
@@ -61,6 +61,17 @@ class TunedLasso(Method):
             coef = _run("target", step, basis, target, sample.y, sample, fit)
             fit.correction = fit.correction + (1 - self.share) * (basis.matrix @ coef)
         return fit
+
+    def is_outgrown(self, sample: Sample) -> bool:
+        bases: list[tuple[Basis, Floats]] = (
+            [(self.transfer.basis, np.ones(sample.n_tasks))] if self.transfer else []
+        )
+        bases += [(self.alone[0], sample.target_share)] if self.alone else []
+        return any(
+            standard_basis(sample.structure, sample.gram(shares)).alive.sum() > basis.alive.sum()
+            for basis, shares in bases
+            if not basis.alive.all() and shares @ sample.counts
+        )
 
     def __repr__(self) -> str:
         return f"<{'TransLasso' if self.uses_sources else 'Lasso'} at tuned penalties>"

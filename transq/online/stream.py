@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..api import Call
+from ..api import Call, check_method
 from ..arrays import one_thread
 from ..errors import TransQError, check_integer, few, show, warn
 from ..formula import caller_scope
@@ -16,12 +18,21 @@ from ..methods import Method
 from ..results import Fit, tables
 from ..study import StageModel, specify
 from ..study.specification import action_columns
-from ..trajectories import Table, locate
+from ..trajectories import Table, locate, per_stage
 from ..trajectories.columns import label_key
 from ..trajectories.layout import find_label
 from .steps import StepChecker
 from .stream_log import Log
 from .sweeper import Sweeper
+
+
+def _check_streamable(method: Any) -> None:
+    if method is not None:
+        check_method(method)
+        if method.shift or not method.retarget:
+            raise TransQError(
+                "A stream re-targets, and does not reweight. For shift= or retarget=False, use qlearn."
+            )
 
 
 class Stream:
@@ -81,7 +92,10 @@ class Stream:
         self._actions = action_columns(action, formula, is_long=True)
         self.sweep_every = None if sweep_every is None else check_integer("sweep_every", sweep_every, 1)
         self._log = Log(id, None if capacity is None else check_integer("capacity", capacity, 1))
-        self._scope = caller_scope()
+        scope, words = caller_scope(), re.findall(r"\w+", repr((formula, feasible)))
+        self._scope = {word: scope[word] for word in words if word in scope}
+        for given in per_stage("method", method, self._stages):
+            _check_streamable(given)
         self._tasks: list[Any] = [target]
         self._checker: StepChecker | None = None
         self._sweeper: Sweeper | None = None
@@ -184,7 +198,11 @@ class Stream:
         self._received += (n_target, n_source)
         self._since_sweep += n_target
         if self.sweep_every is not None and self._since_sweep >= self.sweep_every:
-            self.sweep()
+            try:
+                self.sweep()
+            except TransQError as error:  # the step is in, so raising would invite the caller to add it twice
+                self._since_sweep = 0
+                self._warn_once(f"A sweep was put off, and the earlier fit stands. {error}")
 
     def sweep(self, retune: bool | None = None) -> None:
         """Update every stage, from the last to the first. `retune` forces or forbids tuning the penalties."""
@@ -192,21 +210,33 @@ class Stream:
             raise TransQError("The stream is empty: add steps before a sweep.")
         is_due = bool((self._received > self._due).any()) if retune is None else retune
         with one_thread():
-            sweeper = self._sweeper
-            if sweeper is None or is_due or self._is_stale or not sweeper.take_in(self._log):
-                self._is_stale = True
-                kept = None if is_due else sweeper
-                sweeper = Sweeper(self._call, self._scope, self._stages, self._tasks, self._log, kept)
-                if sweeper.was_tuned:
-                    self._due = self._received + np.maximum(np.array(self._log.n_finished) - 1, 0)
-                self._sweeper, self._is_stale = sweeper, False
+            if self._sweeper is None or is_due or self._is_stale or not self._sweeper.take_in(self._log):
+                self._rebuild(None if is_due else self._sweeper)
             self._log.settle()
-            messages = sweeper.sweep()
+            if retune is None and self._current.is_outgrown:
+                self._rebuild(None)
+            messages = self._current.sweep()
         self._since_sweep, self.n_sweeps = 0, self.n_sweeps + 1
         for message in messages:
-            if message not in self._warned:
-                self._warned.add(message)
-                warn(message)
+            self._warn_once(message)
+
+    def _rebuild(self, earlier: Sweeper | None) -> None:
+        self._is_stale = True
+        self._sweeper = Sweeper(self._call, self._scope, self._stages, self._tasks, self._log, earlier)
+        self._is_stale = False
+        if self._sweeper.was_tuned:
+            self._due = self._received + np.maximum(np.array(self._log.n_finished) - 1, 0)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # the formula may call lambdas and modules
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
     @property
     def _current(self) -> Sweeper:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..api import Call
-from ..errors import TransQError, show
+from ..errors import show
 from ..formula import Scope
 from ..induction import ENDED, UNKNOWN, Stage, induce
-from ..methods import Method, StageFit
+from ..methods import Method, Sample, StageFit
 from ..results import Policy, Rule
 from ..solvers import TOLERANCE
 from ..study import Prepared, encode_stage
@@ -53,11 +53,10 @@ class Sweeper:
             self.buffers.append(Buffer(replace(stage, successor=successor), episode, self.study.n_tasks))
 
         self._untuned = call.methods(prepared)
-        if any(method.shift for method in self._untuned):
-            raise TransQError(
-                "A stream cannot reweight its rows. Leave out shift=, or fit its history with qlearn."
-            )
-        self._shape: Any = (self.layout.tasks, [coding.structure.names for coding in self.codings])
+        self._shape: Any = (
+            self.layout.tasks,
+            [(coding.structure.names, coding.labels) for coding in self.codings],
+        )
         self.was_tuned = earlier is None or earlier._shape != self._shape
         self.methods: list[Method] = self._untuned if earlier is None or self.was_tuned else earlier.methods
         self._fits: list[StageFit] | None = None
@@ -109,10 +108,19 @@ class Sweeper:
             evict(self.buffers, log.evicted)
         return True
 
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether a term that was constant when the penalties were tuned has begun to vary."""
+        for method, stage in zip(self.methods, (buffer.stage for buffer in self.buffers), strict=True):
+            arrays = (stage.design, stage.structure, stage.reward, stage.weights, stage.task)
+            if method.is_outgrown(Sample(*arrays, self.study.n_tasks, moments=stage.moments)):
+                return True
+        return False
+
     def sweep(self) -> list[str]:
         """Run the backward pass, and return what to warn of."""
         study = replace(self.study, stages=[buffer.stage for buffer in self.buffers])
-        learnt = induce(study, self.methods, exact=False, previous=self._fits)[0]
+        learnt = induce(study, self.methods, exact=False, previous=self._fits)
         self._fits = [at_stage.fit for at_stage in learnt]
         # Penalties are settled only once a stage has target rows to correct on.
         self.methods = [

@@ -21,6 +21,7 @@ def summarise_bootstrap(boot: Bootstrap, alpha: float, max_terms: int | None) ->
         f"The {100 * (1 - alpha):g}% intervals and the p-values are for the target's true coefficients, one at a time. "
         "They are centred on the debiased estimate, so they need not be centred on the shrunken one.",
     ]
+    text += r.caveats
     if r.n_lost:
         text.append(f"{count(r.n_lost, 'resample')} lost an action or a level; none was dropped.")
     if r.n_uncertified:

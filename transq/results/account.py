@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -30,12 +31,12 @@ def make_fit(training: Training, arguments: dict[str, str]) -> tuple[Fit, list[s
             f"The target {show(layout.tasks[0])} has no complete row with a weight at any stage."
         )
     stages = [_stage_record(training, t) for t in range(len(learnt))]
-    entry, weights = prepared.at_entry(training.values), prepared.subject_weights
+    entry, weights = prepared.at_entry([at_stage.value for at_stage in learnt]), prepared.subject_weights
     valued = (prepared.trajectories.task == 0) & np.isfinite(entry) & (weights > 0)
     value = float(np.average(entry[valued], weights=weights[valued])) if valued.any() else np.nan
     uses_sources = len(layout.tasks) > 1 and any(method.uses_sources for method in training.methods)
 
-    messages = _missing(stages) + _thin(training, stages, uses_sources) + _from_methods(training)
+    messages = _missing(training, stages) + _thin(training, stages, uses_sources) + _from_methods(training)
     notes = messages + _notes(training, stages, uses_sources)
     record = Record(arguments, prepared.study.gamma, stages, value, int(valued.sum()), uses_sources, notes)
     rules = [Rule(coding, s.fit, s.candidates) for coding, s in zip(prepared.codings, learnt, strict=True)]
@@ -74,12 +75,30 @@ def _at(labels: Sequence[Any]) -> str:
     return f"stage{'s' * (len(labels) > 1)} {few(labels, 6)}"
 
 
-def _missing(stages: Sequence[StageRecord]) -> list[str]:
+def _missing(training: Training, stages: Sequence[StageRecord]) -> list[str]:
     causes = sum((Counter(stage.left_out) for stage in stages), Counter[str]())
     listed = [
         f"{name}: {n:,}" for name, n in causes.most_common() if name not in (NO_DECISION, "zero weight")
     ]
-    return [f"Rows were left out of the fit ({'; '.join(listed)})."] if listed else []
+    caution = (
+        " Subjects who stop, or make no further decision, are lost at a different rate from those who go on, "
+        "which biases earlier stages even if values are missing at random: consider imputing them."
+    )
+    return [
+        f"Rows were left out of the fit ({'; '.join(listed)}).{caution * _is_selective(training)}"
+    ] * bool(listed)
+
+
+def _is_selective(training: Training) -> bool:
+    """Whether missing values fall on some of the paths that a subject can take, and not on others."""
+    stages, reasons = training.prepared.study.stages, training.prepared.reasons
+    for t, (stage, later) in enumerate(itertools.pairwise(stages)):
+        is_lost = (stage.weights > 0) & np.isnan(training.learnt[t].y)
+        branches = later.passive.any() or (stage.successor == ENDED).any()
+        action = training.prepared.codings[t + 1].model.action[0]
+        if (is_lost.any() and branches) or (later.passive.any() and f"missing {action}" in reasons[t + 1]):
+            return True
+    return False
 
 
 def _thin(training: Training, stages: Sequence[StageRecord], uses_sources: bool) -> list[str]:

@@ -19,7 +19,6 @@ class Training:
     prepared: Prepared
     methods: list[Method]
     learnt: list[Learnt]
-    values: list[Floats]
 
     @property
     def tuned_methods(self) -> list[Method]:

@@ -90,7 +90,7 @@ class Design:
 
     def q_values(self, coef: Floats) -> Floats:
         """`X @ coef` under every action: rows by actions."""
-        return self.states @ self.state_coef(coef).T
+        return (self.state_coef(coef) @ self.states.T).T  # column by column in memory, for quick maxima
 
     def dense(self) -> Floats:
         out = np.empty((self.n_rows, self.n_columns))

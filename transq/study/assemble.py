@@ -277,6 +277,7 @@ def encode_stage(
             list(reasons.values()), axis=0
         )
     reasons["zero weight"] = weights == 0
+    reward = np.where(passive & (weights == 0), np.nan, reward)  # a return without weight is not carried back
     reasons = {name: where for name, where in reasons.items() if where.any()}
     excluded = _any(reasons.values(), len(rows))
     return Stage(

@@ -1,0 +1,114 @@
+"""The backward pass of the debiased estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import few, show
+from ..induction import Learnt, Study, induce, subset
+from ..methods import OLS
+from ..results.policy import best_action
+from ..results.training import Training
+from ..solvers import Design
+from .debias import Debiased, Projection, project
+
+_TIE_THRESHOLD = 3.29  # a contrast within this many standard errors of 0 (p > 0.001) counts as a tie
+
+
+@dataclass(frozen=True)
+class DebiasedPass:
+    """It runs on the target's rows alone."""
+
+    study: Study
+    projections: list[Projection | None]
+    units: list[Ints]  # by stage, the unit of each projected row
+    residuals: Sequence[Floats] = ()
+
+    def run(self, deviations: Floats | None = None) -> list[Learnt]:
+        """A resample enters through its units' weights less 1, which multiply their residuals.
+
+        That is the resample's effect to first order, so a resample that is small or loses a level stays
+        well defined. The maximum over actions is not linearised.
+        """
+        methods = [Debiased(projection) for projection in self.projections]
+        if deviations is not None:
+            for method, unit, residual in zip(methods, self.units, self.residuals, strict=True):
+                method.noise = deviations[unit] * residual
+        return induce(self.study, methods, value=self._value, exact=False)
+
+    def _value(self, t: int, learnt: Learnt) -> Floats:
+        """Where columns were left out, the residual goes back too, so only errors in contrasts pass on."""
+        value, projection = learnt.best_value, self.projections[t]
+        if projection is not None and not projection.is_exact:
+            rows = projection.rows
+            value[rows] += learnt.y[rows] - learnt.q[rows, self.study.stages[t].design.action[rows]]
+        return value
+
+    def coefficients(self, deviations: Floats | None = None) -> Floats:
+        fits = [learnt.fit for learnt in self.run(deviations)]
+        return np.concatenate([fit.solutions.get("debiased", fit.coef) for fit in fits])
+
+    def tied_share(self, t: int, learnt: Learnt) -> float:
+        """The share of rows whose best action cannot be told from the next best."""
+        projection, coef = self.projections[t], learnt.fit.coef
+        rows = np.flatnonzero(np.isfinite(learnt.q).sum(axis=1) > 1)
+        if projection is None or coef is None or not rows.size:
+            return 0.0
+        some = rows[:: len(rows) // 500 + 1]
+        design = self.study.stages[t].design.take(some)
+        order = np.argsort(-learnt.q[some], axis=1)
+        contrast = design.under(order[:, 0]).dense() - design.under(order[:, 1]).dense()
+        error = np.linalg.norm(contrast[:, projection.core] @ projection.core_map * self.residuals[t], axis=1)
+        return float(np.mean(np.abs(contrast @ coef) <= _TIE_THRESHOLD * error)) * len(rows) / len(learnt.q)
+
+
+def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPass, list[Learnt], list[str]]:
+    """The pass, its outcome on the data, and the caveats to warn of."""
+    study, labels = training.prepared.study, training.prepared.trajectories.layout.stages
+    rows = [np.flatnonzero(stage.task == 0) for stage in study.stages]
+    projections = [
+        project(stage, learnt, classical=repr(method) == repr(OLS()))
+        for stage, learnt, method in zip(study.stages, training.learnt, training.methods, strict=True)
+    ]
+    alone, caveats = Study(subset(study.stages, rows), 1, study.gamma, study.seed), []
+    for t in reversed(range(1, len(rows) if study.gamma else 0)):
+        q = training.learnt[t].q[rows[t]]
+        unsupported = _unsupported(alone.stages[t].design, q, projections[t])
+        actions = few(training.prepared.codings[t].labels[a] for a in np.flatnonzero(unsupported.any(axis=0)))
+        opening = (
+            f"At stage {show(labels[t])} the target's own rows cannot tell the effect of the action {actions}"
+        )
+        if unsupported[np.arange(len(q)), best_action(q)].any():
+            projections[:t] = [None] * t
+            caveats = [f"{opening}, which the fit recommends, so earlier stages have no intervals."]
+            break
+        if actions:
+            caveats.append(f"{opening}; earlier stages' intervals assume that it is never the best.")
+
+    units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
+    chain = DebiasedPass(alone, projections, units)
+    learnt = chain.run()
+    projections = [p if s.fit.is_fitted else None for p, s in zip(projections, learnt, strict=True)]
+    residuals = [
+        p.residuals(s.y, u) if p else np.zeros(len(u))
+        for p, s, u in zip(projections, learnt, units, strict=True)
+    ]
+    return replace(chain, projections=projections, residuals=residuals), learnt, caveats
+
+
+def _unsupported(design: Design, q: Floats, projection: Projection | None) -> Bools:
+    """Rows by actions: the open ones whose Q-value the target's rows cannot compare with the action taken."""
+    is_open = np.isfinite(q)
+    if projection is None:
+        return is_open
+    known = np.tile(np.isin(np.arange(q.shape[1]), design.action[projection.rows]), (len(q), 1))
+    if len(projection.null):
+        taken = design.dense()
+        known &= np.column_stack(
+            [projection.estimable(design.under(a).dense() - taken) for a in range(q.shape[1])]
+        )
+    return is_open & ~known
