@@ -4,27 +4,57 @@ from __future__ import annotations
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 100
+_PAGE_ROWS = 36  # a LaTeX table cannot break across pages, so a longer one is split
+# The signs common in column names that pdflatex cannot read as they are.
+_SIGN_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
+    "phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega leq geq neq approx infty"
+)
+_SIGNS = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ≤≥≠≈∞", _SIGN_NAMES.split(), strict=True))
 _LATEX = str.maketrans(
     {
         **{mark: "\\" + mark for mark in "&%$#_{}"},
-        **{"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}", "|": r"\textbar{}"},
-        **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
+        **{
+            "~": r"\textasciitilde{}",
+            "^": r"\textasciicircum{}",
+            "\\": r"\textbackslash{}",
+            "|": r"\textbar{}",
+        },
+        **{
+            "<": r"\textless{}",
+            ">": r"\textgreater{}",
+            "[": "{[}",
+            "]": "{]}",
+            "*": "{*}",
+            "`": r"\textasciigrave{}",
+        },
         **{'"': r"\texttt{\char34}", "'": r"\textquotesingle{}"},
+        **{sign: f"$\\{name}$" for sign, name in _SIGNS.items()},
+        **{"−": "$-$", **{digit: f"$_{i}$" for i, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")}},
     }
 )
+# Sets \transqtable in the largest type that fits the line, and scales it further if graphicx is loaded.
+_FIT_TO_LINE = r"""\sbox0{\small\transqtable}%
+\ifdim\wd0>\linewidth\tabcolsep=3pt\sbox0{\footnotesize\transqtable}\fi
+\ifdim\wd0>\linewidth\sbox0{\scriptsize\transqtable}\fi
+\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi
+\noindent\usebox0\par"""
 _STYLE = (
-    "<style>.transq{line-height:1.35;max-width:60em}.transq h4{margin:1.1em 0 .3em}.transq p{margin:.3em 0}"
+    "<style>.transq{line-height:1.35;max-width:60em;overflow-x:auto}"
+    ".transq h4{margin:1.1em 0 .3em}.transq p{margin:.3em 0}"
     ".transq pre{white-space:pre-wrap;margin:.3em 0}.transq table{border-collapse:collapse;margin:0}"
     ".transq table td,.transq table th{padding:.15em .7em;text-align:right;font-variant-numeric:tabular-nums}"
-    ".transq table th{border-bottom:1px solid #888}.transq table .left{text-align:left}</style>"
+    ".transq table th{border-bottom:1px solid #888}.transq table .left{text-align:left}"
+    ".transq table th,.transq table td:not(.left){white-space:nowrap}</style>"
 )
 
 
@@ -65,7 +95,9 @@ class Section:
 
     def table(self, escape: Callable[[str], str]) -> SimpleTable:
         """The table, with its headers as the first row."""
-        return SimpleTable([[escape(" ".join(str(cell).splitlines())) for cell in row] for row in (self.headers, *self.rows)])
+        return SimpleTable(
+            [[escape(" ".join(str(cell).splitlines())) for cell in row] for row in (self.headers, *self.rows)]
+        )
 
     @property
     def aligns(self) -> str:
@@ -83,18 +115,30 @@ class Summary:
         blocks = [f"{self.title}\n{'=' * len(self.title)}"]
         for section in self.sections:
             lines = [f"{section.title}:"]
-            lines += [textwrap.fill(line, WIDTH, initial_indent="  ", subsequent_indent="      ") for line in section.code]
+            lines += [
+                textwrap.fill(line, WIDTH, initial_indent="  ", subsequent_indent="      ")
+                for line in section.code
+            ]
             if section.rows:
-                plain = {"table_dec_above": "", "table_dec_below": "", "colsep": "  ", "data_aligns": section.aligns}
+                plain = {
+                    "table_dec_above": "",
+                    "table_dec_below": "",
+                    "colsep": "  ",
+                    "data_aligns": section.aligns,
+                }
                 lines += [f"  {line}".rstrip() for line in section.table(str).as_text(**plain).splitlines()]
             hanging = "    " if len(section.text) > 1 else "  "
-            lines += [textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent=hanging) for text in section.text]
+            lines += [
+                textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent=hanging)
+                for text in section.text
+            ]
             blocks.append("\n".join(lines))
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
         """An HTML fragment, with every name and label escaped."""
-        parts = [f'<div class="transq">{_STYLE}<h3>{html.escape(self.title)}</h3>']
+        classes = "transq tex2jax_ignore mathjax_ignore"  # a notebook must not typeset a name that has a $
+        parts = [f'<div class="{classes}">{_STYLE}<h3>{html.escape(self.title)}</h3>']
         for section in self.sections:
             parts.append(f"<h4>{html.escape(section.title)}</h4>")
             if section.code:
@@ -110,16 +154,13 @@ class Summary:
         return "\n".join([*parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment. Its tables need the booktabs package."""
+        """A LaTeX fragment. Its tables need the booktabs package; with graphicx, the widest shrink to fit."""
         parts = [rf"\subsection*{{{_latex(self.title)}}}"]
         for section in self.sections:
             parts.append(rf"\subsubsection*{{{_latex(section.title)}}}")
             parts += [rf"{{\raggedright\noindent\texttt{{{_latex(line)}}}\par}}" for line in section.code]
-            if section.rows:
-                style = {"data_aligns": section.aligns, "replacements": {}}
-                lines = section.table(_latex).as_latex_tabular(center=False, **style).splitlines()
-                lines.insert(lines.index(r"\toprule") + 2, r"\midrule")
-                parts.append("{\\small\\noindent\n" + "\n".join(lines) + "\\par}\\smallskip")
+            for start in range(0, len(section.rows), _PAGE_ROWS):
+                parts.append(_latex_table(replace(section, rows=section.rows[start : start + _PAGE_ROWS])))
             parts += [rf"\noindent {_latex(text)}\par" for text in section.text]
         return "\n".join(parts)
 
@@ -129,3 +170,14 @@ class Summary:
 
 def _latex(text: str) -> str:
     return text.translate(_LATEX)
+
+
+def _latex_cell(text: str) -> str:
+    return re.sub(r"^-(?=\d[\d.,]*(e.\d+)?( |$))", "$-$", _latex(text))
+
+
+def _latex_table(section: Section) -> str:
+    style = {"data_aligns": section.aligns, "replacements": {}}
+    lines = section.table(_latex_cell).as_latex_tabular(center=False, **style).splitlines()
+    lines.insert(lines.index(r"\toprule") + 2, r"\midrule")
+    return "\n".join([r"{\def\transqtable{%", *lines[:-1], lines[-1] + "}%", _FIT_TO_LINE + r"}\smallskip"])
