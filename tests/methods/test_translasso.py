@@ -135,3 +135,12 @@ def test_the_theorems_penalties(simulated):
 def test_bad_settings_are_named(settings):
     with pytest.raises(tq.TransQError, match=next(iter(settings))):
         tq.TransLasso(**settings)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "switch", ["relax", "adaptive", "standardize", "free_intercept", "free_action", "pool_target", "guard"]
+)
+def test_each_ingredient_can_be_switched_off_without_complaint(simulated, switch):
+    fit = simulated(TARGET, 50, (NEAR, 200))[1](tq.TransLasso(**{switch: False}))
+    assert (fit.params.sub(TARGET.params, fill_value=0) ** 2).sum() < 1

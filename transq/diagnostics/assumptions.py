@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, one_thread
+from ..arrays import Floats, Ints, one_thread
 from ..errors import check_integer
 from ..induction import Stage
 from ..methods.basis import standard_basis
@@ -94,11 +94,12 @@ def _coverage(stage: Stage, recommended: list[float], n_actions: int) -> list[tu
     return [(target[a], target[a] / max(target.sum(), 1), source[a], shares[a]) for a in range(n_actions)]
 
 
-def _reward_distance(stage: Stage, rows: np.ndarray) -> Discrepancy:
+def _reward_distance(stage: Stage, rows: Ints) -> Discrepancy:
     """The root mean squared gap between two tasks' reward models over the target's rows, and Chow's test.
 
     Both use every term if the rows allow, and otherwise those selected in the larger task or in both together.
-    The gap is corrected for sampling noise, and is in residual standard deviations.
+    The gap leaves out a difference in level, is corrected for sampling noise, and is in residual
+    standard deviations.
     """
     y, is_target, design = stage.reward[rows], stage.task[rows] == 0, stage.design.take(rows)
     if not np.ptp(y):
@@ -112,20 +113,20 @@ def _reward_distance(stage: Stage, rows: np.ndarray) -> Discrepancy:
         size = np.append(np.inf, np.abs(fits).max(axis=0)[1:])
         x = x[:, np.argsort(-size)[: min(np.count_nonzero(size), max(smaller // 2, 1))]]
 
-    def regress(side: np.ndarray) -> tuple[Floats, float, int]:
-        inverse = np.linalg.pinv(x[side], 1e-9)
-        rank = round(float((inverse * x[side].T).sum()))
-        return inverse, float(((y[side] - x[side] @ (inverse @ y[side])) ** 2).sum()), rank
+    def regress(columns: Floats, side: Any) -> tuple[Floats, float, int]:
+        inverse = np.linalg.pinv(columns[side], 1e-9)
+        rank = round(float((inverse * columns[side].T).sum()))
+        return inverse, float(((y[side] - columns[side] @ (inverse @ y[side])) ** 2).sum()), rank
 
-    (own, own_rss, own_rank), (other, other_rss, other_rank) = regress(is_target), regress(~is_target)
-    _, joint_rss, joint_rank = regress(np.ones(len(y), bool))
+    (own, own_rss, own_rank), (other, other_rss, other_rank) = regress(x, is_target), regress(x, ~is_target)
+    _, joint_rss, joint_rank = regress(np.column_stack([x, is_target]), slice(None))
     df, extra = len(y) - own_rank - other_rank, own_rank + other_rank - joint_rank
     noise = max((own_rss + other_rss) / max(df, 1), 1e-12 * y.var())
     if df < 1 or extra < 1:
         return _UNKNOWN
-    gap = x[is_target] @ (own @ y[is_target] - other @ y[~is_target])
-    second = x[is_target].T @ x[is_target]
-    expected = own_rank + ((second @ other) * other).sum()
+    centred = x[is_target] - x[is_target].mean(axis=0)
+    gap = centred @ (own @ y[is_target] - other @ y[~is_target])
+    expected = own_rank - 1 + ((centred.T @ centred @ other) * other).sum()
     distance = np.sqrt(max(gap @ gap / noise - expected, 0) / is_target.sum())
     statistic = max(joint_rss - own_rss - other_rss, 0) / extra / noise
     return Discrepancy(float(distance), float(special.fdtrc(extra, df, statistic)))

@@ -46,6 +46,7 @@ class Evaluation:
         notes: list[str],
     ) -> None:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
+        influence = np.where(ess < 2, np.nan, influence)  # a lone subject's weight says nothing of the error
         self._influence = influence  # a column for each policy, whose length is its standard error
         self.n, self._n_units, self.notes = n, n_units, notes
         self.value, self.se, self.ess = (

@@ -36,7 +36,7 @@ def transfer_share(
 
     The weight of least loss is noisy, and flatters the target-only fit, which was tuned on these same rows.
     So the weight stays at 1 until the target-only fit has the lower loss (the best weight is under 1/2) or,
-    where the sources are already `in_doubt`, until it is under 0.8.
+    where the sources are already `in_doubt`, until any mixture has.
     """
     gap = alone - transfer
     distance = target.mean(gap**2)
@@ -45,8 +45,8 @@ def transfer_share(
         slope = target.mean(alone * gap) / distance
         best = float(np.clip(slope, 0, 1))
         error = max(np.sqrt(target.mean((alone - best * gap) ** 2) / (target.effective_n * distance)), 1e-12)
-        evidence = ((0.8 if in_doubt else 0.5) - slope) / error - (_FEW / target.effective_n) ** 2
-        share -= float(np.interp(evidence, _EVIDENCE, (0, 1))) * (1 - best * (best > error))
+        evidence = ((1.0 if in_doubt else 0.5) - slope) / error - (_FEW / target.effective_n) ** 2
+        share -= float(np.interp(evidence, _EVIDENCE, (0, 1))) * (1 - best * (best > 2 * error))
     gain = alone**2 - (alone - share * gap) ** 2
     return share, {
         "target_only": target.mean(alone**2),

@@ -138,7 +138,7 @@ class TransLasso(Penalised):
             chosen = self._screen(centred, basis, target, report)
             if not np.array_equal(chosen[1:] > 0, counts[1:] > 0):
                 shares, sources = chosen, Folds.split(sample, chosen, *deal)
-        elif counts[0] and (self.guard or self.lambda_target is None):
+        elif counts[0] and not can_validate and (self.guard or self.lambda_target is None):
             report.warnings.append(
                 "the target is too small to cross-validate, so theory sets its penalty and no source is checked"
             )

@@ -16,8 +16,8 @@ _THIN = 10  # target rows
 
 _GUIDE = [
     "Rewards: the typical gap between the source's reward model and the target's, in residual standard deviations. "
-    "Transfer assumes that it is small or sparse; a mere difference in level is harmless. The p-value is "
-    "approximate, and too small when terms had to be selected.",
+    "Transfer assumes that it is small or sparse; a difference in level is harmless, and left out. The p-value "
+    "is approximate when terms had to be selected.",
     "Design: the maximum mean discrepancy (MMD) between their covariates. A difference matters little if the "
     "formula is right.",
     "Transitions: the MMD between their next states, given the state and action. Re-targeting does not mend this; "
@@ -65,7 +65,7 @@ def summarise_assumptions(found: Assumptions) -> Summary:
                 f"{row['n_source']:,.0f}",
                 "-" if math.isnan(row["share_recommended"]) else f"{row['share_recommended']:.0%}",
             ),
-            "thin" * bool(row["n_target"] < _THIN),
+            "yes" if row["n_target"] < _THIN else "no",
         ]
         for stage, action, row in _rows(table[table["n_target"].rank(method="first") <= _MOST_ROWS])
     ]
@@ -76,7 +76,7 @@ def summarise_assumptions(found: Assumptions) -> Summary:
         text.append(
             f"Thin: fewer than {_THIN} target subjects took it, so its Q-values rest on the sources or the formula."
         )
-    headers = ["Stage", "Action", "Target rows", "Share", "Source rows", "Recommended", ""]
+    headers = ["Stage", "Action", "Target rows", "Share", "Source rows", "Recommended", "Thin"]
     return Summary(
         "Assumptions of transfer",
         [*sections, Section("Coverage of the actions", headers, rows, text, left=(0, 1))],

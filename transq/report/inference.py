@@ -16,8 +16,8 @@ def summarise_bootstrap(boot: Bootstrap, alpha: float, max_terms: int | None) ->
     table, r = boot.coef_table(alpha), boot.resampling
     units = "subjects" if r.cluster is None else f"clusters ({r.cluster})"
     text = [
-        f"{r.n_boot:,} resamples of {units}, with m = {r.m:,} of the target's {r.n:,}. A later best action cannot "
-        f"be told from the next best for {r.tied_share:.0%} of the target.",
+        f"{r.n_boot:,} resamples of {units}, with m = {r.m:,} of the target's {r.n:,}. m allows for ties: at a "
+        f"later stage, the best two actions do not differ at p < 0.001 for {r.tied_share:.0%} of the target.",
         f"The {100 * (1 - alpha):g}% intervals and the p-values are for the target's true coefficients, one at a time. "
         "They are centred on the debiased estimate, so they need not be centred on the shrunken one.",
     ]

@@ -165,6 +165,8 @@ def _transfer(fit: Fit) -> Section | None:
         "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
     )
     headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
+    if table["transfer_share"].between(0, 1, inclusive="left").any():
+        text += " Below a weight of 1, the target-only fit's part of a coefficient is counted as Correction."
     return Section("Transfer", headers, rows, [text], left=(0, 1))
 
 
@@ -190,16 +192,17 @@ def _coefficients(fit: Fit, most: int, inference: pd.DataFrame | None) -> list[S
             table = inference.iloc[start - len(coef) : start]
             wanted = wanted | (len(coef) <= most) | (table["p_value"].to_numpy() < 0.05 / len(coef))
         shown = np.sort(np.flatnonzero(wanted)[np.argsort(-size[wanted], kind="stable")[:most]])
-        columns = {
-            "Estimate": ["aliased" if cell == "-" else cell for cell in column_of(coef[shown].tolist())]
-        }
+        numbers: dict[str, Any] = {"Estimate": coef}
         if inference is not None:
             parts = {"Debiased": "debiased", "Std. error": "se", "Lower": "lower", "Upper": "upper"}
-            columns |= {head: column_of(table[name].iloc[shown].tolist()) for head, name in parts.items()}
+            numbers |= {head: table[name].to_numpy() for head, name in parts.items()}
+        elif fit.record.uses_sources:
+            numbers |= {"Pooled": rule.fit.pooled, "Correction": rule.fit.correction}
+        cells = column_of([float(values[j]) for values in numbers.values() for j in shown])
+        columns = {head: cells[i * len(shown) : (i + 1) * len(shown)] for i, head in enumerate(numbers)}
+        columns["Estimate"] = ["aliased" if cell == "-" else cell for cell in columns["Estimate"]]
+        if inference is not None:
             columns["p-value"] = [p_value(p) for p in table["p_value"].iloc[shown]]
-        elif fit.record.uses_sources and rule.fit.pooled is not None and rule.fit.correction is not None:
-            columns["Pooled"] = column_of(rule.fit.pooled[shown].tolist())
-            columns["Correction"] = column_of(rule.fit.correction[shown].tolist())
         hidden = [f"{count(int(wanted.sum()) - len(shown), 'smaller term')} (see coef_table())"] * bool(
             wanted.sum() > most
         )
@@ -223,7 +226,9 @@ def _recommended(fit: Fit) -> Section:
     actions = list(
         dict.fromkeys(action for at_stage in sorted(shares, key=len, reverse=True) for action in at_stage)
     )
-    title, stages = "Share of the target recommended each action", list(map(label, fit.stages))
+    columns = dict.fromkeys(label(rule.coding.model.action) for rule in fit.policy.rules)
+    title = f"Share of the target recommended each action ({textwrap.shorten(', '.join(columns), 40)})"
+    stages = list(map(label, fit.stages))
     if sum(max(len(action), 6) + 2 for action in actions) <= 85:
         cells = [[f"{at_stage[a]:.1%}" if a in at_stage else "-" for a in actions] for at_stage in shares]
         return Section(
