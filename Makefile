@@ -30,7 +30,7 @@ test: lint
 oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	sed -n '/^install_requires/,/^dev =/s/^\(.* = \| *\)\([^ ]*\)>=\(.*\)/\2==\3/p' setup.cfg > $(VENV)-oldest/pins.txt
-	$(VENV)-oldest/bin/python -m pip install --quiet -r $(VENV)-oldest/pins.txt --editable ".[dev]"
+	$(VENV)-oldest/bin/python -m pip install --quiet -r $(VENV)-oldest/pins.txt "pyarrow<18" --editable ".[dev]"
 	$(VENV)-oldest/bin/pytest -q -n 2
 
 vignettes: $(VENV)/.dev

@@ -15,6 +15,7 @@ from .shrinkage import group_means
 from .tuning import Folds, quick_fit
 
 _GROWTH = 1.6  # of the number of sources, from one nested set to the next
+_CORRECTION_CHARGE = 3.0  # noise variances for each corrected term
 
 
 @dataclass
@@ -45,19 +46,24 @@ class Screen:
     def choose(self, target: Folds) -> Floats:
         """Task shares of 1 for the largest set whose loss is within a standard error of the best."""
         held_out = np.zeros((len(self.sample.y), len(self._sizes())))
+        corrected = np.zeros(held_out.shape[1])
         for part, training in zip(target.parts, target.training, strict=True):
             rows = np.flatnonzero(part.weights)
             if rows.size:
-                coefs = np.column_stack([coef for _, coef in self._grow(training)])
-                held_out[rows] = self.sample.y[rows, None] - self.design.take(rows).dot(coefs)
+                _, coefs, sizes = zip(*self._grow(training), strict=True)
+                held_out[rows] = self.sample.y[rows, None] - self.design.take(rows).dot(
+                    np.column_stack(coefs)
+                )
+                corrected += np.array(sizes) * part.total / target.whole.total
         errors, w = held_out[self.target], self.sample.weights[self.target]
-        losses = np.average(errors**2, 0, w)
+        # A wrong source that the correction mends costs less than a standard error, so the mending is charged.
+        losses = np.average(errors**2, 0, w) * (1 + _CORRECTION_CHARGE * corrected / target.whole.effective_n)
         best = int(np.argmin(losses))
         distance = np.average((errors - errors[:, [best]]) ** 2, 0, w)
         margin = 2 * np.sqrt(losses[best] * distance / target.whole.effective_n) + 1e-9 * losses[best]
         chosen = np.flatnonzero(losses <= losses[best] + margin).max()
         shares = np.zeros(self.sample.n_tasks)
-        shares[list([members for members, _ in self._grow(target.whole)][chosen])] = 1
+        shares[list([members for members, *_ in self._grow(target.whole)][chosen])] = 1
         return shares
 
     def _sizes(self) -> list[int]:
@@ -66,8 +72,11 @@ class Screen:
             sizes.append(min(max(int(sizes[-1] * _GROWTH), sizes[-1] + 1), len(self.sources)))
         return sizes
 
-    def _grow(self, target: Gram) -> Iterator[tuple[tuple[int, ...], Floats]]:
-        """Each nested set with its fit. A source is near when it predicts the target and is predicted by it."""
+    def _grow(self, target: Gram) -> Iterator[tuple[tuple[int, ...], Floats, int]]:
+        """Each nested set, its fit, and how many terms that corrects.
+
+        A source is near when it predicts the target and is predicted by it.
+        """
         sample = self.sample
         weights = np.where(sample.task == 0, target.weights, sample.weights)
         outward = self.source_errors(weights)
@@ -83,8 +92,9 @@ class Screen:
             members = tuple(sorted(self.sources[np.argsort(distance, kind="stable")[:size]].tolist()))
             gram = self._gram(members)
             coef = self._quick(gram + target if self.pool_target else gram, sample.y - levels)
-            coef = coef + self._quick(target, sample.y - self.design.dot(coef), self.correction_factors)
-            yield members, coef
+            correction = self._quick(target, sample.y - self.design.dot(coef), self.correction_factors)
+            coef = coef + correction
+            yield members, coef, int(np.count_nonzero(correction[self.correction_factors > 0]))
 
     def _gram(self, members: tuple[int, ...]) -> Gram:
         if members not in self._grams:

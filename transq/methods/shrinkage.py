@@ -20,6 +20,11 @@ def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> 
     return np.divide(np.bincount(group, weights * values, n_groups), totals, out=0 * totals, where=totals > 0)
 
 
+def _size(problem: Problem, coef: Floats) -> int:
+    """The columns in a fit. A free one counts even if rounding makes its coefficient 0."""
+    return int(((coef != 0) | (problem.factors == 0)).sum())
+
+
 def _between_variance(means: Floats, variances: Floats, caution: float) -> float:
     """DerSimonian and Laird's estimate, less `caution` standard deviations of its statistic under none."""
     df = len(means) - 1
@@ -60,7 +65,7 @@ def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
         residual = problem.y - design.dot(coef)
         means = group_means(residual, weights, task, n_tasks)
         present = np.bincount(task, weights, n_tasks) > 0
-        df = int(np.count_nonzero(coef) + present.sum() - 1)
+        df = _size(problem, coef) + int(present.sum()) - 1
         variances = _mean_variances(residual - means[task], weights, task, n_tasks, df)
         variances = np.maximum(variances, 1e-24 * problem.square + 1e-150)
         between = np.full(n_tasks, _between_variance(means[present], variances[present], _CAUTION))
@@ -76,9 +81,7 @@ def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
         if (np.abs(offsets - previous) <= 0.25 * np.sqrt(variances)).all():
             break
     n = problem.gram.n
-    noise = np.sqrt(
-        problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - int(np.count_nonzero(coef)), 1)
-    )
+    noise = np.sqrt(problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - _size(problem, coef), 1))
     return TaskLevels(offsets, float(share[0]), float(noise))
 
 
@@ -91,9 +94,7 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
     coef = quick_fit(problem)
     residual = problem.y - design.dot(coef)
     effects = group_means(design.dot(coef * columns), gram.weights, design.action, design.n_actions)
-    variances = _mean_variances(
-        residual, gram.weights, design.action, design.n_actions, int(np.count_nonzero(coef))
-    )
+    variances = _mean_variances(residual, gram.weights, design.action, design.n_actions, _size(problem, coef))
     seen = np.isfinite(variances)
     noise = gram.mean(residual**2)
     if noise <= 1e-20 * problem.square:

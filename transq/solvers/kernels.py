@@ -152,7 +152,7 @@ def homotopy(
     n: int,
     most: int,
     automatic: bool,
-) -> tuple[int, Floats, Floats, Floats]:
+) -> tuple[int, Floats, Floats, Floats, Floats]:
     """Follow the exact, piecewise linear lasso path down a grid of penalties.
 
     On each piece the solution is `refit - lambda * direction`, so least squares on the support comes free.
@@ -160,12 +160,12 @@ def homotopy(
     Cholesky factor of the active block, with the solved right-hand sides in two further columns.
 
     An `automatic` grid is filled in from the largest useful penalty, and ends when the fit is plainly too
-    rich. Returns the number of grid points reached, the lasso and refitted coefficients, and the refit's
-    mean squared residual.
+    rich. Returns the number of grid points reached, the lasso and refitted coefficients, the refit's
+    mean squared residual, and the size of the support.
     """
     p = cross.size
     lasso, refit = np.zeros((grid.size, p)), np.zeros((grid.size, p))
-    residual = np.zeros(grid.size)
+    residual, sizes = np.zeros(grid.size), np.zeros(grid.size)
     factor, upper = np.empty((most + 1, p + 2)), np.empty((most + 1, most + 1))
     active, signs = np.empty(most + 1, np.int64), np.empty(most + 1)
     ols, direction = np.empty(most + 1), np.empty(most + 1)
@@ -217,13 +217,13 @@ def homotopy(
                 for m in range(k):
                     refit[reached, active[m]] = ols[m]
                     lasso[reached, active[m]] = ols[m] - at * direction[m]
-                residual[reached] = left
+                residual[reached], sizes[reached] = left, k
                 reached += 1
                 if automatic:
                     criterion = n * np.log(left + at * at * bend) + 2.0 * k * n / max(n - k, 1)
                     best = min(best, criterion)
                     if criterion > best + _PATIENCE or grid[reached - 1] <= 0.1 * np.sqrt(left / n):
-                        return reached, lasso, refit, residual
+                        return reached, lasso, refit, residual, sizes
             if reached == grid.size:
                 break
 
@@ -268,4 +268,4 @@ def homotopy(
                 slope[j] -= factor[k, j] * factor[k, p + 1]
                 if state[j] == 2 or j == gone:
                     state[j] = 0
-    return reached, lasso, refit, residual
+    return reached, lasso, refit, residual, sizes

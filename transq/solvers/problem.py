@@ -22,10 +22,7 @@ class Path:
     lasso: Floats
     refit: Floats  # least squares on the lasso's support
     residual: Floats  # the refit's mean squared residual
-
-    @property
-    def sizes(self) -> Floats:
-        return np.count_nonzero(self.refit, axis=1).astype(float)
+    sizes: Floats  # of the support, which includes a free coefficient that happens to be 0
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class Problem:
         grid = np.empty(_GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
         room = max(int(0.8 * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
         most = min(room + int(np.count_nonzero(self.ridge)), int(np.isfinite(self.factors).sum()))
-        reached, lasso, refit, residual = kernels.homotopy(
+        reached, *solutions = kernels.homotopy(
             gram.packed,
             gram.design.n_actions,
             self.cross,
@@ -98,4 +95,4 @@ class Problem:
             automatic,
         )
         kept = np.minimum(np.arange(max(reached, 1) if automatic else len(grid)), max(reached - 1, 0))
-        return Path(grid[: len(kept)], lasso[kept], refit[kept], residual[kept])
+        return Path(grid[: len(kept)], *(values[kept] for values in solutions))
