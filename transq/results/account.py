@@ -114,9 +114,8 @@ def _thin(training: Training, stages: Sequence[StageRecord], uses_sources: bool)
     if tiny:
         size = count(max(stages[t].used[0] for t in tiny), "subject")
         where = _at([layout.stages[t] for t in tiny])
-        messages.append(
-            f"The target has only {size}{' or fewer' * (len({stages[t].used[0] for t in tiny}) > 1)} at {where}: too few to rely on."
-        )
+        varies = len({stages[t].used[0] for t in tiny}) > 1
+        messages.append(f"The target has only {size}{' or fewer' * varies} at {where}: too few to rely on.")
     gaps = [(k, t) for k in range(1, len(layout.tasks)) for t in decided if not stages[t].used[k]]
     if gaps and uses_sources:
         sources = list(dict.fromkeys(layout.tasks[k] for k, _ in gaps))
