@@ -1,0 +1,59 @@
+"""What release 0.1.0 computed, offered and saved is still there."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import transq as tq
+
+from . import cases
+from .interface import interface
+
+RELEASE = Path(__file__).parent / "0.1.0"
+NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::transq.TransQWarning")
+
+
+def assert_pinned(found, pinned):
+    np.testing.assert_allclose(np.ravel(found), pinned, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("case", NUMBERS)
+def test_the_numbers_are_unchanged(case):
+    found = cases.numbers(case)
+    for name, pinned in NUMBERS[case].items():
+        assert_pinned(found[name], pinned)
+
+
+def test_every_released_name_and_argument_stays():
+    current = interface()
+    for name, released in json.loads((RELEASE / "interface.json").read_text()).items():
+        assert name in current
+        if released is not None:
+            positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
+            assert current[name][: len(positional)] == positional, name
+            assert [argument for argument in released if argument not in current[name]] == [], name
+            assert [new for new in current[name] if new not in released and new[2] is None] == [], name
+
+
+def test_a_released_fit_opens_whole():
+    fit = tq.load(RELEASE / "trial.json")
+    for name, found in cases.of_fit(fit).items():
+        assert_pinned(found, NUMBERS["trial, default"][name])
+    assert "rural (target)" in str(fit.summary())
+
+
+def test_a_released_fit_still_knows_its_weights():
+    new = cases.CHAIN.sample(150, seed=9).assign(weight=lambda rows: 1 + rows["id"] % 2)
+    loaded, fresh = tq.load(RELEASE / "weighted.json"), cases.chain_fit(weights="weight")
+    weighted = loaded.evaluate(new, policy=1, estimator="ipw").value
+    assert weighted == pytest.approx(fresh.evaluate(new, policy=1, estimator="ipw").value, abs=1e-10)
+    assert weighted != loaded.evaluate(new.assign(weight=1), policy=1, estimator="ipw").value
+
+
+def test_a_released_agent_goes_on_as_it_would_have():
+    agent = cases.play(tq.load(RELEASE / "agent.json"), range(14, 32))
+    for name, found in cases.of_agent(agent).items():
+        assert_pinned(found, NUMBERS["agent without a source"][name])
