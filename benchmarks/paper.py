@@ -10,12 +10,9 @@ import pandas as pd
 from matplotlib import pyplot as plt
 
 import transq as tq
-from transq.api import Call
-from transq.induction import induce
-from transq.trajectories import Rows, Table
 
 from . import designs, online
-from .common import LONG, mean_se, options, print_table, ratio_se, repeat
+from .common import fit_model, mean_se, options, print_table, ratio_se, repeat, squared_error
 from .peers import AuthorsRecipe, Oracle
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -37,24 +34,17 @@ METHODS = {
 def offline_run(n0: int, n1: int, seed: int) -> dict[tuple[str, str], float]:
     model = designs.PAPER
     data, fresh = tq.simulate.cohorts(designs.paper(n0, n1), [n0, n1, seed]), model.sample(200, [seed, 1])
-    # The five estimators share one coding of the data, and the solver that replicates use.
-    prepared, found = Call(model.formulas, **LONG).prepare(data, {}), {}
-    tests = [fresh[fresh["stage"] == t] for t in (1, 2)]
-    coded = [
-        c.encoder.encode(Rows(Table(rows), np.arange(len(rows))))
-        for c, rows in zip(prepared.codings, tests, strict=True)
-    ]
-    truths = [model.predict(rows, t).to_numpy() for t, rows in enumerate(tests, 1)]
-    true = model.params.to_dict()
+    found = {}
     for name, method in METHODS.items():
-        learnt = induce(prepared.study, method if isinstance(method, list) else [method] * 2, exact=False)
-        for t, (stage, new, truth) in enumerate(zip(learnt, coded, truths, strict=True), 1):
-            coef = [true.get((t, term), 0.0) for term in stage.stage.structure.names]
-            q, nonzero = stage.fit.q_values(new.design), np.abs(truth) > 1e-9
-            found[name, f"error {t}"] = float(((stage.fit.coef - coef) ** 2).sum())
+        fit = fit_model(model, data, method)
+        for t in fit.stages:
+            new = fresh[fresh["stage"] == t]
+            q, truth = fit.predict(new, stage=t).to_numpy(), model.predict(new, t).to_numpy()
+            nonzero = np.abs(truth) > 1e-9
+            found[name, f"error {t}"] = squared_error(fit.params[t], model.params[t])
             found[name, f"prediction {t}"] = float(np.abs((q - truth)[nonzero] / truth[nonzero]).mean())
             if t == 1:
-                found[name, "right"] = float((q.argmax(axis=1) == truth.argmax(axis=1)).mean())
+                found[name, "right"] = float((fit.recommend(new, stage=t) == model.recommend(new, t)).mean())
         found[name, "error"] = found[name, "error 1"] + found[name, "error 2"]
     return found
 

@@ -20,7 +20,7 @@ class AuthorsRecipe(Method):
         def lasso(shares: np.ndarray, y: np.ndarray) -> np.ndarray:
             gram = sample.gram(shares)
             penalty = np.sqrt(np.log(sample.design.n_columns) / max(gram.n, 1))
-            return solve(Problem.plain(gram, y), penalty, exact=False).coef if gram.n else 0 * pooled
+            return solve(Problem.plain(gram, y), penalty, exact=sample.exact).coef if gram.n else 0 * pooled
 
         pooled = lasso(np.ones(sample.n_tasks), sample.y)
         return StageFit(pooled, lasso(sample.target_share, sample.y - sample.design.dot(pooled)))

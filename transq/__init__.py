@@ -6,44 +6,35 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import TransQError, TransQWarning
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import datasets, plot, sepsis, simulate
     from .api import qlearn
-    from .diagnostics import ImportanceWeights, MMDWeights
-    from .methods import OLS, Lasso, TransLasso, TwoStep
+    from .diagnostics import Assumptions, ImportanceWeights, MMDWeights
+    from .fit import Fit
+    from .inference import Bootstrap, Evaluation
+    from .loading import load
+    from .methods import OLS, Lasso, Method, TransLasso, TwoStep
     from .online import Agent, Stream, exploration_length, run_episodes
-    from .storage import load
+    from .report import Summary
 
-__version__ = "0.1.0"
 __all__ = [
-    "OLS",
-    "Agent",
-    "ImportanceWeights",
-    "Lasso",
-    "MMDWeights",
-    "Stream",
-    "TransLasso",
-    "TransQError",
-    "TransQWarning",
-    "TwoStep",
-    "datasets",
-    "exploration_length",
-    "load",
-    "plot",
-    "qlearn",
-    "run_episodes",
-    "sepsis",
-    "simulate",
-]
+    "OLS", "Agent", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights", "Lasso",
+    "MMDWeights", "Method", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning", "TwoStep",
+    "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
+]  # fmt: skip
 
 # Each name's module is imported on first use, which keeps `import transq` quick.
 _HOMES = {
     "api": ["qlearn"],
-    "diagnostics": ["ImportanceWeights", "MMDWeights"],
-    "methods": ["OLS", "Lasso", "TransLasso", "TwoStep"],
+    "diagnostics": ["Assumptions", "ImportanceWeights", "MMDWeights"],
+    "fit": ["Fit"],
+    "inference": ["Bootstrap", "Evaluation"],
+    "loading": ["load"],
+    "methods": ["OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
     "online": ["Agent", "Stream", "exploration_length", "run_episodes"],
-    "storage": ["load"],
+    "report": ["Summary"],
 }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from .arrays import one_thread
 from .errors import TransQError, check_choice, check_integer, check_number, show, warn
+from .fit import Fit
 from .formula import Scope, caller_scope
 from .induction import induce
 from .methods import Lasso, Method, TransLasso
-from .results import Fit, Training, make_fit
-from .study import Prepared, prepare, specify
-from .study.specification import action_columns
+from .results import Training, draw_up
+from .study import Prepared, StageModel, prepare, specify
+from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, locate, per_stage
 from .trajectories.weights import read_weights
 
@@ -77,6 +78,11 @@ def qlearn(
     Returns
     -------
     Fit
+        With `summary()`, `params`, `predict()`, `recommend()`, `bootstrap()` and `evaluate()`.
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
 
     Examples
     --------
@@ -88,7 +94,7 @@ def qlearn(
     [...]
     """
     call = Call(formula, action, id, stage, task, target, gamma, method, feasible, weights, align, seed)
-    return call.fit(data, caller_scope())
+    return call.fit(call.prepare(data, caller_scope()))
 
 
 @dataclass(frozen=True)
@@ -131,46 +137,76 @@ class Call:
         if pd.api.types.is_list_like(self.target) and not isinstance(self.target, tuple):
             raise TransQError("target must be one task. To join several, give them one label in the frame.")
 
-    def fit(self, data: pd.DataFrame, scope: Scope, stages: tuple[Any, ...] | None = None) -> Fit:
-        with one_thread():
-            prepared = self.prepare(data, scope, stages)
-            fit, messages = make_fit(learn(prepared, self.methods(prepared)), self.describe())
-        for message in messages:
-            warn(message)
-        return fit
-
-    def prepare(self, data: pd.DataFrame, scope: Scope, stages: tuple[Any, ...] | None = None) -> Prepared:
-        is_long = self.stage is not None
-        actions = action_columns(self.action, self.formula, is_long)
-        keys = [self.id, self.stage, self.task]
-        table = Table.of(data, labels=[name for entry in actions for name in entry], keys=keys)
+    def prepare(
+        self,
+        data: pd.DataFrame,
+        scope: Scope,
+        stages: tuple[Any, ...] | None = None,
+        needs_target: bool = True,
+    ) -> Prepared:
+        """The frame as arrays. An agent or a stream knows its `stages`, and may have no target rows yet."""
+        table = Table.of(data, labels=[name for entry in self.actions for name in entry], keys=self.keys)
         if not table.n:
             raise TransQError("The frame is empty: it has no rows.")
         # A copy, so that later edits to the frame do not reach the fit.
         table = Table(table.frame.copy(deep=not _copies_on_write()), table.label_columns)
-        stages = stages if is_long else tuple(range(1, len(actions) + 1))
+        stages = stages if self.stage is not None else tuple(range(1, len(self.actions) + 1))
         found = locate(
-            table, self.id, self.stage, self.task, target=self.target, align=self.align, stages=stages
+            table, *self.keys, target=self.target, align=self.align, stages=stages, needs_target=needs_target
         )
         weights = read_weights(found, self.weights)
-        shifts = [
-            getattr(method, "shift", None) for method in per_stage("method", self.method, found.layout.stages)
-        ]
-        keys += [
-            c for c in (self.weights, *(getattr(s, "ratio", None) for s in shifts)) if isinstance(c, str)
-        ]
-        arguments = (self.formula, actions, self.feasible, found.layout.stages, table.names, scope)
-        models = specify(*arguments, is_long=is_long, keys=keys)
-        return prepare(found, models, weights, float(self.gamma), int(self.seed))
+        models = self.models(found.layout.stages, table.names, scope)
+        with one_thread():
+            return prepare(found, models, weights, float(self.gamma), int(self.seed))
+
+    def fit(self, prepared: Prepared) -> Fit:
+        with one_thread():
+            training = learn(prepared, self.methods(prepared))
+            record, notices = draw_up(training, self.describe(), self.weights)
+        for notice in notices:
+            warn(*notice)
+        return Fit(training.policy, record, training)
+
+    @property
+    def keys(self) -> tuple[Any, Any, Any]:
+        return self.id, self.stage, self.task
+
+    @property
+    def actions(self) -> list[tuple[str, ...]]:
+        """The action columns: one entry for long data, and one for each stage of wide data."""
+        return action_columns(self.action, self.formula, is_long=self.stage is not None)
+
+    def given_methods(self, stages: Sequence[Any]) -> list[Method | None]:
+        """Each stage's method; None where the default is wanted."""
+        methods = per_stage("method", self.method, stages)
+        for method in methods:
+            if not isinstance(method, Method | None):
+                is_class = isinstance(method, type)
+                hint = f"write {method.__name__}(), with brackets" if is_class else f"not {method!r:.80}"
+                raise TransQError(
+                    f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}."
+                )
+        return methods
+
+    def weight_columns(self, stages: Sequence[Any]) -> list[str]:
+        """The columns that hold weights or density ratios."""
+        shifts = [method.shift for method in self.given_methods(stages) if method and method.shift]
+        names = [self.weights, *(getattr(shift, "ratio", None) for shift in shifts)]
+        return [name for name in names if isinstance(name, str)]
+
+    def models(self, stages: Sequence[Any], columns: Collection[Any], scope: Scope) -> list[StageModel]:
+        texts, keys = (
+            texts_by_stage(self.formula, self.feasible, stages),
+            [*self.keys, *self.weight_columns(stages)],
+        )
+        return specify(texts, self.actions, stages, columns, scope, is_long=self.stage is not None, keys=keys)
 
     def methods(self, prepared: Prepared) -> list[Method]:
-        default = TransLasso() if prepared.study.n_tasks > 1 else Lasso()
-        given = per_stage("method", self.method, prepared.trajectories.layout.stages)
-        methods = [default if method is None else method for method in given]
-        structures = [stage.structure for stage in prepared.study.stages]
+        default = TransLasso() if prepared.arrays.n_tasks > 1 else Lasso()
+        methods = [method or default for method in self.given_methods(prepared.trajectories.layout.stages)]
+        structures = [stage.structure for stage in prepared.arrays.stages]
         terms = dict.fromkeys(t for s in structures for t in (*s.names, *(block.term for block in s.blocks)))
         for method in methods:
-            check_method(method)
             method.check_terms(terms)
         return methods
 
@@ -178,38 +214,25 @@ class Call:
         """The arguments that differ from their defaults, as text."""
         shown = {}
         for name, value in vars(self).items():
-            default = getattr(Call, name, None)
             if name == "weights" and not isinstance(value, str | None):
                 shown[name] = "<array>"
-            elif (
-                name not in ("formula", "method")
-                and value is not None
-                and not (default is not None and value == default)
-            ):
+            elif name not in ("formula", "method") and value != getattr(Call, name, None):
                 shown[name] = _describe(value)
         return shown
 
 
-def check_method(method: Any) -> None:
-    if not isinstance(method, Method):
-        hint = (
-            f"write {method.__name__}(), with brackets" if isinstance(method, type) else f"not {method!r:.80}"
-        )
-        raise TransQError(f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}.")
-
-
 def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
     """Run the backward pass; a second time, with source rows reweighted, if a method asks for that."""
-    learnt = induce(prepared.study, methods)
+    learnt = induce(prepared.arrays, methods)
     if any(method.shift for method in methods):
         stages = [
             replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t))
             if method.shift
             else stage
-            for t, (stage, method) in enumerate(zip(prepared.study.stages, methods, strict=True))
+            for t, (stage, method) in enumerate(zip(prepared.arrays.stages, methods, strict=True))
         ]
-        prepared = replace(prepared, study=replace(prepared.study, stages=stages))
-        learnt = induce(prepared.study, methods)
+        prepared = replace(prepared, arrays=replace(prepared.arrays, stages=stages))
+        learnt = induce(prepared.arrays, methods)
     return Training(prepared, list(methods), learnt)
 
 

@@ -9,9 +9,11 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -32,9 +34,42 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
-    """Issue a `TransQWarning` that points at the user's line."""
-    warnings.warn(message, TransQWarning, stacklevel=user_frame()[1])
+class Notice(NamedTuple):
+    """A warning that has not been issued. Those with one topic differ only in their counts and examples."""
+
+    text: str
+    topic: str | None = None
+
+
+_HELD: ContextVar[list[Notice] | None] = ContextVar("held warnings", default=None)
+
+
+def warn(text: str, topic: str | None = None) -> None:
+    """Issue a `TransQWarning` that points at the user's line, unless warnings are being held."""
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(text, TransQWarning, stacklevel=user_frame()[1])
+    else:
+        held.append(Notice(text, topic))
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Notice]]:
+    """Collect this thread's `TransQWarning`s in place of issuing them."""
+    held: list[Notice] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def warn_once(notices: Iterable[Notice], warned: set[str]) -> None:
+    """Issue the notices whose topics are not in `warned`, and add them to it."""
+    for text, topic in notices:
+        if (topic or text) not in warned:
+            warned.add(topic or text)
+            warn(text, topic)
 
 
 def show(value: Any) -> str:
@@ -56,12 +91,17 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def suggestion(value: Any, options: Iterable[Any]) -> str:
+    """A sentence that suggests the closest option; empty if none is close."""
+    folded = {str(option).strip().casefold(): option for option in options}
+    close = difflib.get_close_matches(str(value).strip().casefold(), folded, n=1)
+    return f"Did you mean {show(folded[close[0]])}?" if close else ""
+
+
 def nearest(value: Any, options: Iterable[Any]) -> str:
     """A sentence that suggests the closest option, or lists them."""
     known = list(options)
-    folded = {str(option).strip().casefold(): option for option in known}
-    close = difflib.get_close_matches(str(value).strip().casefold(), folded, n=1)
-    return f"Did you mean {show(folded[close[0]])}?" if close else f"Choose from {few(known, 10)}."
+    return suggestion(value, known) or f"Choose from {few(known, 10)}."
 
 
 def check_number(
@@ -83,6 +123,10 @@ def check_integer(name: str, value: Any, low: int = 0) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:
         raise TransQError(f"{name} must be a whole number of at least {low}, not {show(value)}.")
     return int(value)
+
+
+def check_optional_integer(name: str, value: Any, low: int) -> int | None:
+    return None if value is None else check_integer(name, value, low)
 
 
 def check_choice(name: str, value: Any, options: Iterable[str]) -> str:

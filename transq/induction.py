@@ -32,7 +32,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyArrays:
     """All that the loop needs, as arrays."""
 
     stages: Sequence[Stage]
@@ -73,7 +73,7 @@ ValueRule = Callable[[int, Learnt], Floats]
 
 
 def induce(
-    study: Study,
+    arrays: StudyArrays,
     methods: Sequence[Method],
     *,
     weights: Sequence[Floats] | None = None,
@@ -97,22 +97,22 @@ def induce(
     previous
         Earlier fits to start from.
     """
-    own = None if all(method.retarget for method in methods) else _own_values(study, weights)
+    own = None if all(method.retarget for method in methods) else _own_values(arrays, weights)
     learnt: list[Learnt] = []
     later: Floats = np.zeros(0)
-    for t in reversed(range(len(study.stages))):
-        stage, method = study.stages[t], methods[t]
+    for t in reversed(range(len(arrays.stages))):
+        stage, method = arrays.stages[t], methods[t]
         if own is not None and not method.retarget and learnt:
-            later = np.where(study.stages[t + 1].task == 0, later, own[t + 1])
-        y = stage.reward + study.gamma * future(stage, later) if study.gamma else stage.reward
+            later = np.where(arrays.stages[t + 1].task == 0, later, own[t + 1])
+        y = stage.reward + arrays.gamma * future(stage, later) if arrays.gamma else stage.reward
         known = np.isfinite(y)
-        w = stage.weights * known if weights is None else stage.weights * known * weights[t]
-        w = w if method.uses_sources else w * (stage.task == 0)
+        wanted = known if method.uses_sources else known & (stage.task == 0)
+        w = np.where(wanted, stage.weights if weights is None else stage.weights * weights[t], 0.0)
         if w.any():
             moments = stage.moments if weights is None and known[stage.weights > 0].all() else None
             response, start = np.where(known, y, 0.0), previous[t] if previous else None
-            arrays = (stage.design, stage.structure, response, w, stage.task)
-            fit = method.fit(Sample(*arrays, study.n_tasks, study.seed, exact, moments, start))
+            regression = (stage.design, stage.structure, response, w, stage.task)
+            fit = method.fit(Sample(*regression, arrays.n_tasks, arrays.seed, exact, moments, start))
         else:
             fit = StageFit.unfitted(
                 stage.design.n_columns, "there are no rows to fit, and so no coefficients"
@@ -126,15 +126,18 @@ def induce(
 
 def future(stage: Stage, later: Floats) -> Floats:
     """Each row's entry among the next stage's values: 0 after an ending, NaN while it is unknown."""
-    return np.append(later, [np.nan, 0.0])[stage.successor]
+    values = np.where(stage.successor == ENDED, 0.0, np.nan)
+    goes_on = stage.successor >= 0
+    values[goes_on] = later[stage.successor[goes_on]]
+    return values
 
 
-def _own_values(study: Study, weights: Sequence[Floats] | None) -> list[Floats]:
+def _own_values(arrays: StudyArrays, weights: Sequence[Floats] | None) -> list[Floats]:
     """Each source row's value under its own task's Q-function, for the variant without re-targeting."""
-    own = [np.full(len(stage.task), np.nan) for stage in study.stages]
-    for k in range(1, study.n_tasks):
-        rows = [np.flatnonzero(stage.task == k) for stage in study.stages]
-        alone = Study(subset(study.stages, rows), 1, study.gamma, study.seed)
+    own = [np.full(len(stage.task), np.nan) for stage in arrays.stages]
+    for k in range(1, arrays.n_tasks):
+        rows = [np.flatnonzero(stage.task == k) for stage in arrays.stages]
+        alone = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed)
         kept = None if weights is None else [w[r] for w, r in zip(weights, rows, strict=True)]
         learnt = induce(alone, [Lasso()] * len(rows), weights=kept, exact=False)
         for t, r in enumerate(rows):

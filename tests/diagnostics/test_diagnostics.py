@@ -55,7 +55,7 @@ def test_importance_weights_remove_the_bias_of_shifted_transitions(simulated, ra
 
 def test_mmd_weights_fall_on_the_shifted_source_only(simulated):
     fit = simulated(BASE, 200, (BASE, 200), (MOVED, 200))[1](tq.TransLasso(shift=tq.MMDWeights()))
-    first, last = fit.training.prepared.study.stages
+    first, last = fit.training.prepared.arrays.stages
     weights = [first.weights[first.task == k].mean() for k in range(3)]
     assert weights[0] == 1 and weights[1] > 0.7 and weights[2] < 0.3
     assert (last.weights == 1).all()

@@ -144,3 +144,18 @@ def test_bad_settings_are_named(settings):
 def test_each_ingredient_can_be_switched_off_without_complaint(simulated, switch):
     fit = simulated(TARGET, 50, (NEAR, 200))[1](tq.TransLasso(**{switch: False}))
     assert (fit.params.sub(TARGET.params, fill_value=0) ** 2).sum() < 1
+
+
+def test_the_homotopy_stands_in_if_cvxpy_fails_and_the_fit_says_so(simulated, monkeypatch, tmp_path):
+    def fail(*_, **__):
+        raise cp.SolverError
+
+    fit = simulated(TARGET, 50, (NEAR, 100))[1]
+    expected = fit()
+    assert expected.stage_table()["n_stand_ins"].tolist() == [0, 0]
+    monkeypatch.setattr(cp.Problem, "solve", fail)
+    fit().save(tmp_path / "fit")
+    found = tq.load(tmp_path / "fit")
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-10)
+    assert found.stage_table()["n_stand_ins"].tolist() == [2, 2]
+    assert "cvxpy failed at stages 1, 2" in str(found.summary())

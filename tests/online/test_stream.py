@@ -91,6 +91,8 @@ def test_it_starts_from_sources_alone_and_takes_up_new_actions_and_tasks():
     ("change", "cause"),
     [
         ({"x": np.inf}, "infinite"),
+        ({"x": 1e200}, "beyond 1e\\+100"),
+        ({"r": 1e200}, "beyond 1e\\+100"),
         ({"x": 0.0}, "log"),
         ({"x": "high"}, "text"),
         ({"r": [1]}, "single value"),
@@ -118,3 +120,38 @@ def test_a_term_that_begins_to_vary_is_not_held_at_zero(late):
     stream = pickle.loads(pickle.dumps(stream))
     stream.sweep()
     assert stream.params[1, late] == pytest.approx(3, abs=0.6)
+
+
+def test_a_cohort_with_a_huge_value_is_refused():
+    stream = new_stream()
+    with pytest.raises(tq.TransQError, match="health is undefined, or too large"):
+        stream.extend(arrivals(10).assign(health=1e200))
+    assert stream.history.empty
+
+
+def test_the_callers_functions_and_settings_are_kept_in_a_formula_of_two_lines():
+    def build():
+        def half(x):
+            return x / 2
+
+        cut = [0.0]
+        stream = new_stream("R ~ C(A) * m1 +\nhalf(health) + bs(z1, knots=cut)", method=tq.OLS())
+        cut.append(1.0)
+        return stream
+
+    stream, data = pickle.loads(pickle.dumps(build())), arrivals(40)
+    feed(stream, data)
+    stream.sweep()
+    batch = tq.qlearn(
+        "R ~ C(A) * m1 + I(health / 2) + bs(z1, knots=[0])", data, **KEYS, gamma=0.9, method=tq.OLS()
+    )
+    np.testing.assert_allclose(stream.params, batch.params, atol=1e-8)
+
+
+def test_a_cohorts_categories_hold_for_later_steps():
+    data = arrivals(40).assign(ward=lambda rows: rows["id"] % 3)
+    stream = new_stream("R ~ C(A) + ward")
+    stream.extend(data.query("task == 'source'").astype({"ward": pd.CategoricalDtype([2, 0, 1])}))
+    feed(stream, data.query("task == 'target'"))
+    stream.sweep()
+    assert list(stream.params[1].index[-2:]) == ["ward[T.0]", "ward[T.1]"]

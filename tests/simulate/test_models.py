@@ -97,7 +97,10 @@ def test_environments_pass_gymnasiums_checker(model):
         (lambda: TwoStage((1, 2)), "seven"),
         (lambda: Chain(3, reward_shift=(1, 2)), "each of the 3 stages"),
         (lambda: Chain(n_noise=1, effects=(1, 2)), "effects"),
-        (lambda: Chain(2, n_noise=0).sample(3, policy=lambda rows, stage: 7), "other than the actions"),
+        (
+            lambda: Chain(2, n_noise=0).sample(3, policy=lambda rows, stage: 7),
+            "chooses 7, which is not an action",
+        ),
     ],
 )
 def test_bad_settings_are_refused(make, message):

@@ -132,3 +132,17 @@ def test_a_checkpoints_formulas_must_pass_the_whitelist(part, message, tmp_path)
     with pytest.raises(tq.TransQError, match=message):
         tq.load(path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_condition_that_is_also_listed_as_a_column_never_runs(tmp_path):
+    path, code = tmp_path / "agent", f"np.save({(tmp_path / 'written').as_posix()!r}, 1)"
+    make(source=None).save(path)
+    document = json.loads(path.read_text())
+    content = document["content"]
+    content["stages"][0]["feasible"] = {"value": {"dict": [[1, code]]}}
+    content["columns"] = [code if name == content["keys"]["task"] else name for name in content["columns"]]
+    content["keys"]["task"], content["target"] = code, 1
+    path.write_text(json.dumps(document | {"sha256": checksum(content)}))
+    with pytest.warns(tq.TransQWarning, match="known functions"):
+        play(tq.load(path), range(20))
+    assert list(tmp_path.iterdir()) == [path]

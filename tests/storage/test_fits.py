@@ -15,6 +15,7 @@ import pytest
 from scipy import special
 
 import transq as tq
+from transq.formula import expression
 from transq.storage.envelope import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore::transq.TransQWarning")
@@ -214,12 +215,14 @@ def test_what_could_not_be_loaded_is_not_saved(saved):
         "Q('x'",
     ],
 )
-def test_code_outside_the_whitelist_is_refused_before_anything_is_compiled(code, saved, monkeypatch):
+def test_code_outside_the_whitelist_is_refused_before_it_is_compiled(code, saved, monkeypatch):
     code = code.replace("PATH", repr(str(saved.with_name("written.npy"))))
     edit(saved, lambda content: content["expressions"][-1].update(code=code))
-    monkeypatch.setattr("transq.storage.codings._expression", lambda *_: pytest.fail("compiled"))
+    compiled, compiler = [], expression._Compiler
+    monkeypatch.setattr(expression, "_Compiler", lambda term: compiled.append(term.code) or compiler(term))
     with pytest.raises(tq.TransQError, match=r"known functions|not valid code"):
         tq.load(saved)
+    assert code not in compiled
     assert list(saved.parent.iterdir()) == [saved]
 
 

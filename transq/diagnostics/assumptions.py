@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,24 @@ from scipy import special
 from ..arrays import Floats, Ints, one_thread
 from ..errors import check_integer
 from ..induction import Stage
-from ..methods.basis import standard_basis
+from ..report import Summarised, Summary
+from ..results import Results
 from ..results.tables import stage_index
 from ..solvers import Design
 from .mmd import Discrepancy, mmd_test
-from .transitions import Transitions, sparse_fit, standardised
-
-if TYPE_CHECKING:
-    from ..report import Summary
-    from ..results import Fit
+from .summary import summarise_assumptions
+from .transitions import Transitions, sparse_fit, working_columns
 
 _COLUMNS = ["n", "reward_distance", "reward_p", "design_mmd", "design_p", "transition_mmd", "transition_p"]
+CHOW_ROWS_PER_COLUMN = 3  # with fewer in the smaller task the test has little power, so terms are selected
 _UNKNOWN = Discrepancy(np.nan, np.nan)
 
 
 @dataclass(frozen=True, repr=False)
-class Assumptions:
-    """Made by `Fit.check_assumptions`. It prints as two tables, with a guide to them.
+class Assumptions(Summarised):
+    """How each source differs from the target, and how well the actions are covered.
+
+    Made by `Fit.check_assumptions`. It prints as two tables, with a guide to them.
 
     Attributes
     ----------
@@ -43,34 +44,33 @@ class Assumptions:
     coverage: pd.DataFrame
 
     def summary(self) -> Summary:
-        from ..report import summarise_assumptions
+        """The two tables, with a guide to them.
 
-        return summarise_assumptions(self)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        Returns
+        -------
+        Summary
+        """
+        return summarise_assumptions(self.sources, self.coverage)
 
 
-def check_assumptions(fit: Fit, n_permutations: int, seed: int) -> Assumptions:
+def check_assumptions(fit: Results, n_permutations: int, seed: int) -> Assumptions:
     """See `Fit.check_assumptions`."""
     check_integer("n_permutations", n_permutations, 1)
     rng = np.random.default_rng(check_integer("seed", seed))
-    study, learnt = fit.training.prepared.study, fit.training.learnt
+    arrays, learnt = fit.training.prepared.arrays, fit.training.learnt
     sources, coverage = [], []
     with one_thread():
-        for t, stage in enumerate(study.stages):
-            is_last = t + 1 == len(study.stages)
-            moves = None if is_last else Transitions.of(stage, learnt[t], study.stages[t + 1], learnt[t + 1])
-            for k in range(1, study.n_tasks):
+        for t, stage in enumerate(arrays.stages):
+            moves = Transitions.of(learnt, t)
+            for k in range(1, arrays.n_tasks):
                 rows = np.flatnonzero((stage.weights > 0) & np.isin(stage.task, (0, k)))
                 is_target = stage.task[rows] == 0
                 rewards = design = _UNKNOWN
                 if min(is_target.sum(), (~is_target).sum()) >= 2:
                     rewards = _reward_distance(stage, rows)
-                    design = mmd_test(stage.design.states[rows], is_target, 0 * rows, n_permutations, rng)
+                    design = mmd_test(
+                        stage.design.states[rows], is_target, np.zeros_like(rows), n_permutations, rng
+                    )
                 transitions = moves.compare(k, n_permutations, rng) if moves else _UNKNOWN
                 sources.append([int((~is_target).sum()), *rewards, *design, *transitions])
             coverage += _coverage(
@@ -98,18 +98,23 @@ def _reward_distance(stage: Stage, rows: Ints) -> Discrepancy:
     """The root mean squared gap between two tasks' reward models over the target's rows, and Chow's test.
 
     Both use every term if the rows allow, and otherwise those selected in the larger task or in both together.
-    The gap leaves out a difference in level, is corrected for sampling noise, and is in residual
-    standard deviations.
+    With `gap` the centred difference between the two fits in the target's rows, the distance is
+
+        sqrt(max(|gap|^2 / sigma^2 - E, 0) / n0),
+
+    where E is what the first term would average if the two models were the same.
     """
     y, is_target, design = stage.reward[rows], stage.task[rows] == 0, stage.design.take(rows)
     if not np.ptp(y):
         return _UNKNOWN
-    basis = standard_basis(stage.structure, design.gram(np.ones(len(rows))), symmetric=False)
-    x, y = standardised(basis.design(design).dense()[:, int(basis.has_constant) :]), y - y.mean()
+    x, y = working_columns(stage.structure, design), y - y.mean()
     smaller = min(is_target.sum(), (~is_target).sum())
-    if 3 * x.shape[1] > smaller:
+    if CHOW_ROWS_PER_COLUMN * x.shape[1] > smaller:
         larger = is_target if 2 * is_target.sum() > len(y) else ~is_target
-        fits = [sparse_fit(Design.from_dense(x), y, weights) for weights in (1.0 * larger, np.ones(len(y)))]
+        fits = [
+            sparse_fit(Design.from_dense(x), y, weights)
+            for weights in (larger.astype(float), np.ones(len(y)))
+        ]
         size = np.append(np.inf, np.abs(fits).max(axis=0)[1:])
         x = x[:, np.argsort(-size)[: min(np.count_nonzero(size), max(smaller // 2, 1))]]
 

@@ -9,7 +9,9 @@ from scipy.spatial import distance
 
 from ..arrays import Bools, Floats, Ints
 
-MOST_ROWS = 300  # from each sample
+MOST_ROWS = (
+    300  # from each sample; the kernel's cost grows with the square, and this many show a shift that matters
+)
 
 
 class Discrepancy(NamedTuple):
@@ -39,7 +41,7 @@ def mmd_test(
 
     statistics = np.zeros(n_permutations + 1)
     for group in groups:
-        inside = np.tile(1.0 * first[group], (n_permutations + 1, 1))
+        inside = np.tile(first[group].astype(float), (n_permutations + 1, 1))
         inside[1:] = rng.permuted(inside[1:], axis=1)
         block, n, m = kernel[np.ix_(group, group)], first[group].sum(), (~first[group]).sum()
         within = ((inside @ block) * inside).sum(axis=1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,22 +15,14 @@ from ..study import Prepared
 from ..trajectories.weights import row_numbers
 from .transitions import Transitions, sparse_fit, standardised
 
-_FEWEST = 10  # rows in each of the two tasks, to estimate a density ratio
-
-
-class Reweighting(ABC):
-    @abstractmethod
-    def row_weights(self, prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Floats:
-        """A multiplier for each row of a stage, given a first fit without any."""
-
-
-def _transitions(prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Transitions | None:
-    stages = prepared.study.stages
-    return Transitions.of(stages[t], learnt[t], stages[t + 1], learnt[t + 1]) if t + 1 < len(stages) else None
+FEWEST_FOR_RATIO = (
+    10  # rows in each of the two tasks; with fewer, a logistic regression separates them by chance
+)
+SMALLEST_WEIGHT = 1e-6  # of a whole source, so that its rows still count as present
 
 
 @dataclass(frozen=True)
-class ImportanceWeights(Reweighting):
+class ImportanceWeights:
     """Weight each source row by `p_target(next state | state, action) / p_source(next state | state, action)`.
 
     Pass it as `TransLasso(shift=...)`. The last stage has no transition, and is left alone.
@@ -44,6 +35,10 @@ class ImportanceWeights(Reweighting):
         state, and without it.
     clip : float
         Ratios are kept between `1 / clip` and `clip`.
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
 
     Examples
     --------
@@ -61,7 +56,7 @@ class ImportanceWeights(Reweighting):
             raise TransQError(f"ratio must be the name of a column, not {show(self.ratio)[:80]}.")
 
     def row_weights(self, prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Floats:
-        stage = prepared.study.stages[t]
+        stage = prepared.arrays.stages[t]
         weights = np.ones(len(stage.task))
         if self.ratio is not None:
             rows = prepared.rows(t)
@@ -74,16 +69,16 @@ class ImportanceWeights(Reweighting):
                     f"({rows.describe(bad)}). Give 1 where the transitions agree."
                 )
             return np.where(needed, np.clip(given, 1 / self.clip, self.clip), 1.0)
-        found = _transitions(prepared, learnt, t)
-        for source in range(1, prepared.study.n_tasks) if found and found.following.size else ():
-            assert found is not None
+        found = Transitions.of(learnt, t)
+        if found is None or not found.following.size:
+            return weights
+        for source in range(1, prepared.arrays.n_tasks):
             rows_of_pair = found.pair(source)
             is_target = found.task[rows_of_pair] == 0
-            if min(is_target.sum(), (~is_target).sum()) >= _FEWEST:
+            if min(is_target.sum(), (~is_target).sum()) >= FEWEST_FOR_RATIO:
                 ratio = np.exp(np.clip(_log_ratio(found, rows_of_pair, is_target)[~is_target], -30, 30))
-                weights[found.rows[rows_of_pair[~is_target]]] = np.clip(
-                    ratio / ratio.mean(), 1 / self.clip, self.clip
-                )
+                source_rows = found.rows[rows_of_pair[~is_target]]
+                weights[source_rows] = np.clip(ratio / ratio.mean(), 1 / self.clip, self.clip)
         return weights
 
 
@@ -94,15 +89,14 @@ def _log_ratio(found: Transitions, rows: Ints, is_target: Bools) -> Floats:
     by_action = (surprise[:, :, None] * (taken - taken.mean(axis=0))[:, None, :]).reshape(len(rows), -1)
     current = found.current[rows, 1:]
     features = standardised(np.column_stack([current, taken, surprise, by_action, surprise**2]))
-    selected = sparse_fit(Design.from_dense(features), 1.0 * is_target, np.ones(len(rows))) != 0
+    selected = sparse_fit(Design.from_dense(features), is_target.astype(float), np.ones(len(rows))) != 0
     selected[0] = False
     is_current = np.arange(len(selected)) <= current.shape[1] + taken.shape[1]
     if not selected[~is_current].any():
         return np.zeros(len(rows))
     selected[current.shape[1] + 1 : is_current.sum()] = True  # the tasks may favour different actions
-    return _log_odds(features[:, selected], is_target) - _log_odds(
-        features[:, selected & is_current], is_target
-    )
+    given_start = _log_odds(features[:, selected & is_current], is_target)
+    return _log_odds(features[:, selected], is_target) - given_start
 
 
 def _log_odds(features: Floats, is_target: Bools) -> Floats:
@@ -112,7 +106,7 @@ def _log_odds(features: Floats, is_target: Bools) -> Floats:
 
 
 @dataclass(frozen=True)
-class MMDWeights(Reweighting):
+class MMDWeights:
     """Weight each source by `exp(-(MMD / scale)^2)`, the MMD being between its transitions and the target's.
 
     Pass it as `TransLasso(shift=...)`. The MMD is that of `Fit.check_assumptions`.
@@ -121,6 +115,11 @@ class MMDWeights(Reweighting):
     ----------
     scale : float
         The discrepancy at which a source keeps 37% of its weight.
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Gretton, Borgwardt,
+    Rasch, Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
     """
 
     scale: float = 0.2
@@ -129,9 +128,9 @@ class MMDWeights(Reweighting):
         check_number("scale", self.scale, strict=True)
 
     def row_weights(self, prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Floats:
-        found, by_task = _transitions(prepared, learnt, t), np.ones(prepared.study.n_tasks)
+        found, by_task = Transitions.of(learnt, t), np.ones(prepared.arrays.n_tasks)
         for source in range(1, len(by_task)) if found else ():
             assert found is not None
-            mmd = found.compare(source, 0, np.random.default_rng(prepared.study.seed)).distance
-            by_task[source] = max(np.exp(-((np.nan_to_num(mmd) / self.scale) ** 2)), 1e-6)
-        return by_task[prepared.study.stages[t].task]
+            mmd = found.compare(source, 0, np.random.default_rng(prepared.arrays.seed)).distance
+            by_task[source] = max(np.exp(-((np.nan_to_num(mmd) / self.scale) ** 2)), SMALLEST_WEIGHT)
+        return by_task[prepared.arrays.stages[t].task]

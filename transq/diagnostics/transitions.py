@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..induction import Learnt, Stage
+from ..induction import Learnt
+from ..methods import Structure
 from ..methods.basis import standard_basis
 from ..methods.tuning import quick_fit
 from ..solvers import Design, Problem
 from .mmd import Discrepancy, mmd_test
 
-_MOST_FEATURES = 20
+MOST_FEATURES = 20  # of the next state, by their effect on its value; a kernel test loses power with more
+FEWEST_TRANSITIONS = 8  # fewer cannot support a regression of the next state on the current one
 
 
 def sparse_fit(design: Design, y: Floats, weights: Floats) -> Floats:
@@ -29,6 +32,13 @@ def standardised(columns: Floats) -> Floats:
     return np.column_stack([np.ones(len(columns)), (columns - columns.mean(axis=0)) / scale])
 
 
+def working_columns(structure: Structure, design: Design) -> Floats:
+    """A constant, and then the design's columns, residualised on their margins and standardised."""
+    basis = standard_basis(structure, design.gram(np.ones(design.n_rows)), symmetric=False)
+    columns = basis.design(design).dense()
+    return standardised(columns[:, 1:] if basis.has_constant else columns)
+
+
 @dataclass(frozen=True)
 class Transitions:
     """The rows of a stage whose next state is known."""
@@ -40,22 +50,24 @@ class Transitions:
     following: Floats  # standardised features of the next state
 
     @classmethod
-    def of(cls, stage: Stage, learnt: Learnt, later: Stage, later_learnt: Learnt) -> Transitions | None:
+    def of(cls, fitted: Sequence[Learnt], t: int) -> Transitions | None:
+        """Those of stage `t`; None at the last stage, or if there are too few."""
+        if t + 1 == len(fitted):
+            return None
+        learnt, stage, later = fitted[t], fitted[t].stage, fitted[t + 1].stage
         rows = np.flatnonzero((stage.weights > 0) & (stage.successor >= 0) & np.isfinite(learnt.y))
         rows = rows[later.allowed[stage.successor[rows]].any(axis=1)]
-        if len(rows) < 8:
+        if len(rows) < FEWEST_TRANSITIONS:
             return None
-        states, coef = later.design.states[stage.successor[rows]], later_learnt.fit.coef
+        states, coef = later.design.states[stage.successor[rows]], fitted[t + 1].fit.coef
         if coef is None:  # without coefficients, a sparse fit to the value says what matters
-            size = np.abs(
-                sparse_fit(Design.from_dense(standardised(states)), learnt.y[rows], np.ones(len(rows)))
-            )[1:]
+            features = Design.from_dense(standardised(states))
+            size = np.abs(sparse_fit(features, learnt.y[rows], np.ones(len(rows))))[1:]
         else:
             size = np.abs(later.design.state_coef(np.nan_to_num(coef))).max(axis=0) * states.std(axis=0)
-        chosen = np.argsort(-size)[: min(np.count_nonzero(size), _MOST_FEATURES)]
+        chosen = np.argsort(-size)[: min(np.count_nonzero(size), MOST_FEATURES)]
         design = stage.design.take(rows)
-        basis = standard_basis(stage.structure, design.gram(np.ones(len(rows))), symmetric=False)
-        current = standardised(basis.design(design).dense()[:, int(basis.has_constant) :])
+        current = working_columns(stage.structure, design)
         found = cls(rows, stage.task[rows], design.action, current, standardised(states[:, chosen])[:, 1:])
         # What is carried over unchanged, such as the last action, cannot differ between tasks.
         random = found.surprises(np.arange(len(rows))).std(axis=0) > 1e-6
@@ -74,6 +86,6 @@ class Transitions:
     def compare(self, source: int, n_permutations: int, rng: np.random.Generator) -> Discrepancy:
         """The discrepancy between a source's surprises and the target's, among those who took each action."""
         rows = self.pair(source)
-        if len(rows) < 8:
+        if len(rows) < FEWEST_TRANSITIONS:
             return Discrepancy(np.nan, np.nan)
         return mmd_test(self.surprises(rows), self.task[rows] == 0, self.action[rows], n_permutations, rng)

@@ -1,5 +1,6 @@
 """Formulas: parsed and coded by patsy, and evaluated under every action."""
 
+from .capture import Texts
 from .coding import learn_encoder
 from .encoder import Encoder
 from .expression import Expression
@@ -14,6 +15,7 @@ __all__ = [
     "Feasibility",
     "Formula",
     "Scope",
+    "Texts",
     "caller_scope",
     "describe_structure",
     "learn_encoder",

@@ -12,7 +12,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
-from ..arrays import Floats
+from ..arrays import LARGEST, Floats, thinned
 from ..errors import TransQError, warn
 from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor, Subterm
@@ -30,7 +30,7 @@ class _Stub:
     label: str
     levels: tuple[Any, ...] | None
     width: int
-    signature: str  # keeps apart what compares equal, such as the levels 1 and True
+    signature: tuple[Any, ...]  # keeps apart what compares equal, such as the levels 1 and True
     contrast: Any = field(default=None, compare=False)
     origin = None
 
@@ -64,12 +64,12 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     for expression, (state, value) in zip(expressions, evaluated, strict=True):
         _check_row_wise(expression, rows, state, value, actions)
         if value.column.levels is None:
-            factor = Factor(expression, state, None, _shift(value.column.values))
+            factor = Factor(expression, state, None, _origin(value.column.values))
         else:
             factor = Factor(expression, state, _levels(expression, rows, state, value, actions))
         factors.append(factor)
-        signature = repr((factor.levels, expression.code))
-        stubs.append(_Stub(expression.name, factor.levels, len(factor.shift), signature, value.contrast))
+        signature = (expression.code, *map(type, factor.levels or ()))
+        stubs.append(_Stub(expression.name, factor.levels, len(factor.origin), signature, value.contrast))
     shape = tuple(tuple(number[id(factor)] for factor in term) for term in terms)
     _check_size(shape, stubs, n_rows)
     if () in shape and any(stub.label == "Intercept" and stub.levels is None for stub in stubs):
@@ -97,14 +97,15 @@ def _levels(
     return tuple(levels)
 
 
-def _shift(values: Floats) -> list[float]:
+def _origin(values: Floats) -> list[float]:
+    """Each column's midrange if that lies over three ranges from zero, and otherwise 0."""
     values = values.reshape(len(values), -1)
-    some = values[:: max(len(values) // 200, 1)]
+    some = thinned(values, 200)
     if np.isnan(some).any():
         some = values[~np.isnan(values).any(axis=1)]
     low, high = some.min(axis=0), some.max(axis=0)
-    if max(np.nanmax(values), -np.nanmin(values)) > 1e100:
-        raise TransQError("A covariate exceeds 1e100, which cannot be squared safely. Rescale it.")
+    if max(np.nanmax(values), -np.nanmin(values)) > LARGEST:
+        raise TransQError(f"A covariate exceeds {LARGEST:g}, which cannot be squared safely. Rescale it.")
     middle = (low + high) / 2
     return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
 
@@ -116,7 +117,7 @@ def _evaluate(expressions: Sequence[Expression], rows: Rows) -> list[tuple[list[
         state: list[State] = []
         value = expression.evaluate(rows, state)
         if value.column.complaint:
-            raise TransQError(value.column.complaint)
+            raise value.column.complaint.error()
         if value.missing.all():
             raise TransQError(f"{expression.name} is missing or undefined (NaN) in every row.")
         found.append((state, value))

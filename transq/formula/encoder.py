@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, any_of
 from ..errors import TransQError, few
 from ..solvers import Design
 from ..trajectories import Actions, Column, Rows, Table
@@ -28,30 +28,26 @@ class Factor:
     state: list[State]
     levels: tuple[Any, ...] | None
     # Numeric columns far from zero are held less this amount, so that their products keep their digits.
-    shift: list[float] = field(default_factory=list)
+    origin: list[float] = field(default_factory=list)
 
-    def read(self, value: Value, strict: bool) -> tuple[Floats, dict[str, Bools]]:
-        """Level positions or shifted numbers, rows by width, and the rows that each cause left missing."""
+    def read(self, value: Value, strict: bool) -> Floats:
+        """Rows by width: each level's position, NaN for an unseen one, or the numbers less their origin."""
         name, column = self.expression.name, value.column
         if self.levels is not None:
-            codes = column.codes_among(name, self.levels, strict)
-            unseen = np.isnan(codes) & ~column.missing
-            return codes[:, None], value.missing_by | (
-                {f"{name} (unseen level)": unseen} if unseen.any() else {}
-            )
+            return column.codes_among(name, self.levels, strict)[:, None]
         numbers = column.numbers()
         if numbers is None:
+            if column.complaint:
+                raise column.complaint.error()
             text = [level for level in column.present_levels() if isinstance(level, str)]
-            raise TransQError(
-                column.complaint or f"{name} held numbers in fitting, but here has text: {few(text)}."
-            )
+            raise TransQError(f"{name} held numbers in fitting, but here has text: {few(text)}.")
         numbers = numbers[:, None] if numbers.ndim == 1 else numbers
-        if numbers.shape[1] != len(self.shift) and not value.missing.all():
+        if numbers.shape[1] != len(self.origin) and not value.missing.all():
             raise TransQError(
-                f"{name} had {len(self.shift)} columns in fitting, but here has {numbers.shape[1]}."
+                f"{name} had {len(self.origin)} columns in fitting, but here has {numbers.shape[1]}."
             )
-        unshifted = not any(self.shift) and numbers.shape[1] == len(self.shift)
-        return numbers if unshifted else numbers - self.shift, value.missing_by
+        is_plain = not any(self.origin) and numbers.shape[1] == len(self.origin)
+        return numbers if is_plain else numbers - self.origin
 
 
 @dataclass(frozen=True)
@@ -66,11 +62,12 @@ class Subterm:
 @dataclass(frozen=True)
 class Encoded:
     design: Design
-    missing_by: dict[str, Bools]
+    missing_by: dict[str, Bools]  # by column or term, the rows that lack its value
+    unseen_by: dict[str, Bools]  # by term, the rows with a level that the coding lacks
 
     @property
     def complete(self) -> Bools:
-        return ~np.any([np.zeros(self.design.n_rows, bool), *self.missing_by.values()], axis=0)
+        return ~any_of([*self.missing_by.values(), *self.unseen_by.values()], self.design.n_rows)
 
 
 Atom = tuple[int, int, int, int]  # factor, its contrast's width or -1, column, action or -1
@@ -93,18 +90,27 @@ class Encoder:
         """Evaluate the rows. With `strict` a new level is an error; otherwise it counts as missing."""
         values: dict[tuple[int, int], Floats] = {}
         missing_by: dict[str, Bools] = {}
+        unseen_by: dict[str, Bools] = {}
         for f, (factor, role) in enumerate(zip(self.factors, self.roles, strict=True)):
             for a in {"state": [-1], "action": [], "both": range(len(self.actions))}[role]:
                 view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
-                values[f, a], missing = factor.read(factor.expression.evaluate(view, factor.state), strict)
-                missing_by |= {name: missing_by.get(name, False) | where for name, where in missing.items()}
+                value, name = factor.expression.evaluate(view, factor.state), factor.expression.name
+                values[f, a] = factor.read(value, strict)
+                missing_by |= {
+                    key: missing_by.get(key, False) | gone for key, gone in value.missing_by.items()
+                }
+                if (
+                    factor.levels is not None
+                    and (unseen := np.isnan(values[f, a][:, 0]) & ~value.missing).any()
+                ):
+                    unseen_by[name] = unseen_by.get(name, False) | unseen
         products, contrasts, maps = self._plan
         states = np.ones((len(products), len(rows)))
         for out, product in zip(states, products, strict=True):
             for f, width, column, a in product:
                 out *= _atom(values[f, a], contrasts.get((f, width)), column)
         action = np.zeros(len(rows), np.int64) if action is None else np.maximum(action, 0)
-        encoded = Encoded(Design(np.ascontiguousarray(states.T), action, maps), missing_by)
+        encoded = Encoded(Design(np.ascontiguousarray(states.T), action, maps), missing_by, unseen_by)
         encoded.design.states[~encoded.complete] = 0
         return encoded
 
@@ -132,7 +138,7 @@ class Encoder:
     def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)
         return [
-            len(self.factors[f].shift) if contrast is None else contrast.shape[1] for f, contrast in pairs
+            len(self.factors[f].origin) if contrast is None else contrast.shape[1] for f, contrast in pairs
         ]
 
     def columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
@@ -148,7 +154,7 @@ class Encoder:
             Table({"": [0] * len(self.actions)}), np.arange(len(self.actions)), None, self.actions.columns
         )
         by_action = {
-            f: factor.read(factor.expression.evaluate(each, factor.state), True)[0]
+            f: factor.read(factor.expression.evaluate(each, factor.state), True)
             for f, factor in enumerate(self.factors)
             if self.roles[f] == "action"
         }
@@ -161,8 +167,8 @@ class Encoder:
 
     def under_actions(self, f: int, contrast: Floats | None, column: int) -> Floats:
         """One column of such a factor."""
-        shift = self.factors[f].shift[column] if contrast is None else 0.0
-        return _atom(self._by_action[f], contrast, column) + shift
+        origin = self.factors[f].origin[column] if contrast is None else 0.0
+        return _atom(self._by_action[f], contrast, column) + origin
 
     @cached_property
     def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:
@@ -176,7 +182,7 @@ class Encoder:
             scale, choices = [1.0] * n_actions, []
             for f, contrast, column in parts:
                 width = -1 if contrast is None else contrast.shape[1]
-                shift = self.factors[f].shift[column] if contrast is None else 0.0
+                origin = self.factors[f].origin[column] if contrast is None else 0.0
                 if self.roles[f] == "action":
                     if (f, width, column) not in multipliers:
                         multipliers[f, width, column] = self.under_actions(f, contrast, column).tolist()
@@ -184,7 +190,7 @@ class Encoder:
                     continue
                 if contrast is not None:
                     contrasts[f, width] = contrast
-                choices.append([((f, width, column), 1.0), *([(None, shift)] if shift else [])])
+                choices.append([((f, width, column), 1.0), *([(None, origin)] if origin else [])])
             for chosen in itertools.product(*choices):
                 amount = math.prod(value for _, value in chosen)
                 atoms = sorted(atom for atom, _ in chosen if atom is not None)

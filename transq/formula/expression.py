@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-import warnings
+import copy
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -13,12 +13,13 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools
-from ..errors import TransQError, TransQWarning, count
+from ..arrays import Bools, any_of
+from ..errors import TransQError, TransQWarning, count, holding_warnings
 from ..trajectories import Column, Rows, read_column
 from .operators import OPERATORS, Rewriter
 from .scope import KNOWN, Categorical, Scope
 from .transforms import TRANSFORMS, State, users_transform
+from .whitelist import Restricted
 
 _AWARE_OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
@@ -51,11 +52,12 @@ class Expression:
     def __init__(
         self, name: str, code: str, functions: Scope | None = None, column: str | None = None
     ) -> None:
-        self.name, self.code, self.functions = name, code, dict(functions or {})
+        self.name, self.code, self.functions = name, code, copy.copy({} if functions is None else functions)
         self.variables = [Variable(column)] if column is not None else []
         self.transforms: list[str] = []
-        self._may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
+        self.may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
         self.is_column = column is not None
+        self.is_category = False  # the whole of it is inside C()
         self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
         if column is None:
             self._compile()
@@ -68,7 +70,13 @@ class Expression:
         return _unpickle, (self.name, self.code, cloudpickle.dumps(self.functions))
 
     def _compile(self) -> None:
+        """The one place where a formula's text becomes a program, and so where a file's code is checked."""
+        if isinstance(self.functions, Restricted):
+            self.functions.check(self.name, self.code)
         tree = _Compiler(self).visit(ast.parse(self.code, mode="eval"))
+        match tree.body:
+            case ast.Call(func=ast.Name(id="C" | "factor")):
+                self.is_category = True
         self.is_column = isinstance(tree.body, ast.Name) and len(self.variables) == 1
         self.powers = self._powers(tree.body) or Counter({self.code: 1})
         for node in ast.walk(tree):
@@ -76,7 +84,7 @@ class Expression:
                 case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args) if (
                     name in _AWARE_OF_MISSING
                 ):
-                    self._may_be_missing |= _variables_in(owner) or _variables_in(*args[:1])
+                    self.may_be_missing |= _variables_in(owner) or _variables_in(*args[:1])
         self._program = compile(ast.fix_missing_locations(Rewriter().visit(tree)), "<formula>", "eval")
 
     def _powers(self, node: ast.expr) -> Counter[Any] | None:
@@ -128,7 +136,7 @@ class Expression:
         """By column, the rows that lack a value which it needs."""
         found: dict[str, Bools] = {}
         for i, (v, column) in enumerate(zip(self.variables, inputs or self._inputs(rows), strict=True)):
-            if i not in self._may_be_missing:
+            if i not in self.may_be_missing:
                 missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
                 name = f"lag({v.name})" if v.lag else v.name
                 if missing.any():
@@ -147,9 +155,7 @@ class Expression:
         missing_by = self.missing_inputs(rows, inputs)
         if self.is_column:
             return Value(inputs[0], missing_by=missing_by)
-        complete = np.ones(len(rows), bool)
-        for missing in missing_by.values():
-            complete &= ~missing
+        complete = ~any_of(missing_by.values(), len(rows))
         if not complete.any():
             return Value(Column(np.full(len(rows), np.nan)), missing_by=missing_by)
         value = self._run(rows.take(complete), [column.take(complete) for column in inputs], state)
@@ -183,19 +189,20 @@ class Expression:
         names |= {"_transform": transform, "_fill": fill, "__builtins__": {}}
         names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
+            with np.errstate(all="ignore"):
                 result = eval(self._program, names)
             value = _read(self.name, result, len(rows))
         except (TransQError, TransQWarning):
             raise
         except Exception as error:
-            raise TransQError(complaint or f"{self.name} cannot be computed: {error}") from error
+            fault = (
+                complaint.error() if complaint else TransQError(f"{self.name} cannot be computed: {error}")
+            )
+            raise fault from error
         is_text = value.column.levels is not None and not value.column.is_boolean
         if is_text and not isinstance(result, Categorical) and any(column.levels for column in inputs):
-            return replace(
-                value, column=replace(value.column, complaint=complaint)
-            )  # as doubtful as its inputs
+            # Text made from doubtful text is as doubtful.
+            return replace(value, column=replace(value.column, complaint=complaint))
         return value
 
     def _series(self, column: Column) -> pd.Series:
@@ -207,11 +214,7 @@ class Expression:
             return pd.Series(column.values)
         codes = np.where(column.missing, -1, column.values).astype(np.int64)
         values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object)))
-        if (
-            self.code.startswith(("C(", "factor("))
-            and self.powers.total() == 1
-            and self.code not in self.powers
-        ):
+        if self.is_category and self.powers.total() == 1 and self.code not in self.powers:
             return values  # C(x) keeps the order of x's categories
         return values.astype(object).infer_objects()
 
@@ -243,8 +246,7 @@ def _read(name: str, result: Any, n: int) -> Value:
         raise TransQError(f"{name} gives no columns.")
     if data.ndim == 2 and not isinstance(result, Categorical):
         return Value(Column(np.asarray(data, dtype=float)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TransQWarning)  # of labels in a column that has been warned of
+    with holding_warnings():  # of labels in a column that has been warned of
         column = read_column(name, pd.Series(data))
     if not isinstance(result, Categorical):
         return Value(column)

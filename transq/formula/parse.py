@@ -34,6 +34,7 @@ class Formula:
     text: str
     response: Expression | None
     terms: tuple[Term, ...]
+    mentioned: list[Expression]  # every expression in the text, also one that a minus sign removes
 
     @functools.cached_property
     def factors(self) -> list[Expression]:
@@ -120,14 +121,11 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
         raise TransQError(f"The formula {text[:200]!r} cannot be read: {error}.") from None
     if len(left) > 1 or any(len(term) != 1 for term in left):
         raise TransQError(f"The left side of {text[:200]!r} must be one reward. For a sum, write I(a + b).")
-    factors = {
-        code: names.expression(code) for code in dict.fromkeys(c for term in left + right for c in term)
-    }
-    for code in mentioned:  # a misspelt name after a minus sign would leave its column in the model
-        if code not in factors:
-            names.expression(code)
+    # What is removed is resolved too: a misspelt name after a minus sign would leave its column in the model.
+    codes = dict.fromkeys([*(code for term in left + right for code in term), *mentioned])
+    factors = {code: names.expression(code) for code in codes}
     terms = tuple(tuple(factors[code] for code in term) for term in right)
-    return Formula(text, factors[left[0][0]] if left else None, terms)
+    return Formula(text, factors[left[0][0]] if left else None, terms, list(factors.values()))
 
 
 def parse_expression(text: str, columns: Collection[Any], scope: Scope) -> Expression:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from ..arrays import Ints
-from ..errors import TransQError, TransQWarning
+from ..errors import TransQError, holding_warnings
 from ..trajectories import Column, Rows
 from .expression import Expression, Value
 from .transforms import State
@@ -21,8 +19,7 @@ def is_row_wise(expression: Expression, rows: Rows, state: list[State], value: V
 
     def agrees(some: Ints) -> bool:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", TransQWarning)
+            with holding_warnings():
                 again = expression.evaluate(rows.take(some), list(state))
         except TransQError:
             return False

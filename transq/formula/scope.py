@@ -18,6 +18,7 @@ import patsy
 from ..errors import TransQError, nearest, user_frame
 from ..trajectories.table import no_such_column
 from .transforms import TRANSFORMS
+from .whitelist import Restricted
 
 Scope = Mapping[str, Any]
 
@@ -61,7 +62,10 @@ def resolve(
 ) -> tuple[str, Scope]:
     """Code with each column as `Q("name")` and each setting a literal, and the caller's functions in it."""
     resolver = _Resolver(columns, aliases, scope)
-    return ast.unparse(resolver.visit(tree)), resolver.functions
+    code = ast.unparse(resolver.visit(tree))
+    if isinstance(scope, Restricted):
+        return code, Restricted(resolver.functions, scope.own, scope.libraries)
+    return code, resolver.functions
 
 
 class _Resolver(ast.NodeTransformer):

@@ -77,7 +77,8 @@ def _apply_bs(state: State, x: Any, *_: Any, **__: Any) -> Floats:
     values, knots, degree = _floats(x), np.array(state["knots"]), state["degree"]
     if ((values < knots[0]) | (values > knots[-1])).any():
         warn(
-            f"Some values lie beyond the spline's range, {knots[0]:g} to {knots[-1]:g}, so bs() extrapolates."
+            f"Some values lie beyond the spline's range, {knots[0]:g} to {knots[-1]:g}, so bs() extrapolates.",
+            topic="spline range",
         )
     # Knots that pile up on a bound give columns of zeros, and empty end pieces that cannot be extended.
     low, high = (int((knots == bound).sum()) - degree - 1 for bound in (knots[0], knots[-1]))

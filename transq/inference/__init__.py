@@ -1,9 +1,6 @@
 """Intervals for coefficients, and the value of a policy."""
 
-from .bootstrap import bootstrap
-from .evaluation import Evaluation
-from .intervals import Bootstrap
-from .policies import standard_policies
-from .value import evaluate
+from .coefficients import Bootstrap, bootstrap
+from .value import Evaluation, evaluate, standard_policies
 
 __all__ = ["Bootstrap", "Evaluation", "bootstrap", "evaluate", "standard_policies"]

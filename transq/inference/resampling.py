@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Ints
 from ..errors import TransQError, count, show
 from ..trajectories import Trajectories
 
@@ -45,11 +45,23 @@ class Units:
     def n_target(self) -> int:
         return int((self.stratum == 0).sum())
 
-    def draw(self, rng: np.random.Generator, m: int) -> tuple[Floats, Floats]:
+    def draw(self, rng: np.random.Generator, m: int) -> tuple[Ints, Ints]:
         """How often each unit is drawn; and each target unit, among the first `m` of the target's draws."""
         sizes = np.bincount(self.stratum)
         starts = np.cumsum(sizes) - sizes
         draws = starts[self.stratum] + (rng.random(len(self.stratum)) * sizes[self.stratum]).astype(np.int64)
-        return 1.0 * np.bincount(draws, minlength=len(draws)), 1.0 * np.bincount(
-            draws[:m], minlength=sizes[0]
-        )
+        return np.bincount(draws, minlength=len(draws)), np.bincount(draws[:m], minlength=sizes[0])
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How the resamples were drawn, and what went wrong in them."""
+
+    n_boot: int
+    n: int  # the target's subjects or clusters
+    m: int
+    tied_share: float
+    cluster: str | None
+    n_lost: int
+    n_uncertified: int
+    caveats: list[str]

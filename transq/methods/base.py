@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..solvers import Design, Gram
-
-if TYPE_CHECKING:
-    from ..diagnostics.reweighting import Reweighting
+from ..solvers import Design, Gram, Solution
 
 
 @dataclass(frozen=True)
@@ -90,6 +87,7 @@ class Details:
     held_out: dict[str, float] = field(default_factory=dict)  # target_only, transfer, gain_se
     transfer_share: float | None = None
     warnings: list[str] = field(default_factory=list)
+    stand_ins: list[str] = field(default_factory=list)  # the steps at which the homotopy stood in for cvxpy
 
 
 @dataclass
@@ -99,15 +97,20 @@ class StageFit:
     pooled: Floats | None = None
     correction: Floats | None = None  # NaN marks a coefficient that could not be estimated
     details: Details = field(default_factory=Details)
-    tuned: Method | None = (
-        None  # repeats this fit on other data without tuning; None if there is none to skip
-    )
+    tuned: Method | None = None  # repeats this fit on other data without tuning, if there was any
     function: Callable[[Floats], Floats] | None = None
     solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
 
     @classmethod
     def unfitted(cls, p: int, reason: str) -> StageFit:
         return cls(np.full(p, np.nan), np.full(p, np.nan), Details(warnings=[reason]))
+
+    def note(self, step: str, penalty: float, solution: Solution) -> None:
+        """Record how one L1 problem was solved."""
+        self.solutions[step], self.details.penalties[step] = solution.coef, penalty
+        self.details.violation = max(self.details.violation or 0.0, solution.violation)
+        if solution.stands_in:
+            self.details.stand_ins.append(step)
 
     @property
     def coef(self) -> Floats | None:
@@ -128,16 +131,62 @@ class StageFit:
         return design.q_values(np.where(np.isnan(self.coef), 0.0, self.coef))
 
 
+@runtime_checkable
+class Reweighting(Protocol):
+    """What `shift=` takes. A method only carries it: `qlearn` applies it between two backward passes."""
+
+    def row_weights(self, prepared: Any, learnt: Sequence[Any], t: int) -> Floats:
+        """A multiplier for each row of stage `t`, from the prepared study and a first pass without any."""
+
+
 class Method(ABC):
-    """One stage's regression. A new method subclasses this and writes `fit`."""
+    """One stage's regression: the base of all that `method=` takes. A new method writes `fit`.
+
+    Attributes
+    ----------
+    uses_sources : bool
+        If False, the sources' rows have weight 0.
+    retarget : bool
+        Give source rows the target's future value.
+    shift : optional
+        Reweights source rows whose transitions differ from the target's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import transq as tq
+    >>> from transq.methods import StageFit
+    >>> class PooledLeastSquares(tq.Method):
+    ...     def fit(self, sample):
+    ...         root = np.sqrt(sample.weights)
+    ...         coef = np.linalg.pinv(sample.design.dense() * root[:, None]) @ (sample.y * root)
+    ...         return StageFit(pooled=coef, correction=np.zeros(len(coef)))
+    >>> trial = tq.datasets.load_trial()
+    >>> fit = tq.qlearn("Y ~ A1", trial, action="A1", task="site", target="rural", method=PooledLeastSquares())
+    >>> bool(np.isclose(fit.params[1, "Intercept"], trial.query("A1 == 'counselling'")["Y"].mean()))
+    True
+    """
 
     uses_sources: bool = True
-    retarget: bool = True  # give source rows the target's future value
+    retarget: bool = True
     shift: Reweighting | None = None
+    is_least_squares: ClassVar[bool] = False  # on the target's rows, so that inference has no bias to remove
 
     @abstractmethod
     def fit(self, sample: Sample) -> StageFit:
-        """Regress `sample.y` on the design. At least one row that the method uses has a positive weight."""
+        """Regress `sample.y` on `sample.design`.
+
+        Parameters
+        ----------
+        sample : transq.methods.Sample
+            Arrays with a row to a subject. `task` is 0 for the target, and a row whose `weights` is 0 takes
+            no part. At least one row that the method uses has a positive weight.
+
+        Returns
+        -------
+        transq.methods.StageFit
+            With `pooled` and `correction` coefficients, or else a `function` of the design matrix.
+        """
 
     def settled(self, fit: StageFit) -> Method:
         """The method that repeats `fit`, which this one made, without tuning again."""
@@ -154,7 +203,6 @@ class Method(ABC):
 
     def __repr__(self) -> str:
         fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
-        given: list[tuple[str, Any]] = [
-            (f.name, getattr(self, f.name)) for f in fields if f.repr and getattr(self, f.name) != f.default
-        ]
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
+        given = [f.name for f in fields if f.repr and getattr(self, f.name) != f.default]
+        arguments = ", ".join(f"{name}={getattr(self, name)!r}" for name in given)
+        return f"{getattr(self, 'public_name', type(self).__name__)}({arguments})"

@@ -20,7 +20,7 @@ from .base import Structure
 CONSTANT = -1  # stands for the constant among block numbers
 # A slope under one of two actions can also be written as a main effect and an interaction, at 1.41 times the
 # penalty. Below that factor the single column is preferred when it is true; above 1, it is seldom chosen by chance.
-_EXTRA_PENALTY = 1.25
+EXTRA_PENALTY = 1.25
 
 
 @dataclass
@@ -94,8 +94,9 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
             # to everyone. Scaling by that small spread would invite wild Q-values.
             square = np.maximum(square, current.randomised_diagonal())
         scale[at_level & alive] = np.sqrt(square[at_level & alive])
-        factor = np.where(at_level, alive / scale, 1.0)
-        factor[at_level & is_extra] /= _EXTRA_PENALTY
+        factor = np.where(at_level, 1 / scale, 1.0)
+        factor[at_level & ~alive] = 0.0
+        factor[at_level & is_extra] /= EXTRA_PENALTY
         for scaled in (matrix, current.design.maps):
             scaled.data *= np.repeat(factor, np.diff(scaled.indptr))
         current = gram.on(current.design)
@@ -135,8 +136,9 @@ def _directions(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array
         add(CONSTANT, range(ones.start, ones.stop), [1.0] * (ones.stop - ones.start))
     for number, b in enumerate(structure.blocks):
         if not symmetric or not b.cells or b.keeps_columns:
-            redundant = number == structure.constant and (not symmetric or b.stop - b.start < 3)
-            for column in range(b.start + redundant, b.stop):
+            # The constant takes the place of its block's first column, unless each of many levels keeps one.
+            is_replaced = number == structure.constant and (not symmetric or b.stop - b.start < 3)
+            for column in range(b.start + 1 if is_replaced else b.start, b.stop):
                 add(number, [column], [1.0])
         for cell in b.cells if symmetric else ():
             add(number, cell.keys(), cell.values(), cell=True)

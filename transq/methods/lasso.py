@@ -63,11 +63,10 @@ class Penalised(Method):
         chosen = {_term_key(term) for term in self.unpenalized}
         free = {CONSTANT} if self.free_intercept else set()
         for number, block in enumerate(sample.structure.blocks if chosen else ()):
-            if chosen & {
-                _term_key(t) for t in (block.term, *sample.structure.names[block.start : block.stop])
-            }:
+            names = (block.term, *sample.structure.names[block.start : block.stop])
+            if chosen.intersection(map(_term_key, names)):
                 free |= {number, *block.margins}
-        return np.where(basis.alive, 1.0 - basis.columns_of(free), np.inf)
+        return np.select([~basis.alive, basis.columns_of(free)], [np.inf, 0.0], 1.0)
 
     def _first_step(self, sample: Sample, basis: Basis, gram: Gram) -> Problem:
         """A step that starts from nothing, in which the action's main effect escapes the L1 penalty."""
@@ -100,6 +99,12 @@ class Lasso(Penalised):
         The penalty, in the reward's units. By default it is tuned on held-out subjects.
     unpenalized, relax, adaptive, standardize, free_intercept, free_action, n_folds
         As for `TransLasso`.
+
+    References
+    ----------
+    Tibshirani (1996), Journal of the Royal Statistical Society B 58, 267-288, for the lasso. Zou (2006),
+    Journal of the American Statistical Association 101, 1418-1429, for its adaptive weights. Meinshausen
+    (2007), Computational Statistics & Data Analysis 52, 374-393, for its relaxation.
 
     Examples
     --------

@@ -13,7 +13,7 @@ from ..solvers import Problem
 from .base import Details, Method, Sample, StageFit
 from .basis import Basis, standard_basis
 
-_ALIASED = 1e-10  # of a column's length, left after projecting on the columns before it
+ALIASED = 1e-10  # a column is aliased if no more of its length is left after projecting on those before it
 
 
 @dataclass(repr=False)
@@ -21,6 +21,10 @@ class OLS(Method):
     """Classical Q-learning: minimise the target's residual sum of squares at each stage.
 
     As in R, a term that is collinear with the terms before it is named in a warning and gets a NaN.
+
+    References
+    ----------
+    Murphy (2005), "A Generalization Error for Q-Learning", Journal of Machine Learning Research 6, 1073-1097.
 
     Examples
     --------
@@ -30,6 +34,7 @@ class OLS(Method):
     """
 
     uses_sources = False
+    is_least_squares = True
 
     def fit(self, sample: Sample) -> StageFit:
         rows = np.flatnonzero((sample.task == 0) & (sample.weights > 0))
@@ -40,7 +45,7 @@ class OLS(Method):
         if kept.any():
             q, r = np.linalg.qr(triangle[:, :-1][:, kept])
             coef[kept] = linalg.solve_triangular(r, q.T @ triangle[:, -1])
-        fit = StageFit(0 * coef + 0.0, coef)
+        fit = StageFit(np.where(kept, 0.0, np.nan), coef)
         if kept.all():
             gram = sample.gram(sample.target_share)
             fit.tuned = _RepeatedOLS(standard_basis(sample.structure, gram, symmetric=False))
@@ -59,6 +64,7 @@ class _RepeatedOLS(Method):
 
     basis: Basis
     uses_sources = False
+    is_least_squares = True
 
     def fit(self, sample: Sample) -> StageFit:
         if self.basis.matrix.shape[0] == sample.design.n_columns:
@@ -72,7 +78,7 @@ class _RepeatedOLS(Method):
         return "OLS()"
 
 
-def independent_columns(matrix: Floats, tolerance: float = _ALIASED, most: int | None = None) -> Bools:
+def independent_columns(matrix: Floats, tolerance: float = ALIASED, most: int | None = None) -> Bools:
     """Which columns are independent of those before them, up to `most` in all."""
     n, p = matrix.shape
     spanned = np.empty((min(n, p, p if most is None else most), n))

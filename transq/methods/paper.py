@@ -22,6 +22,7 @@ class PaperTransLasso(Method):
     s: float = 1.0
     lambda_source: float | None = None
     lambda_target: float | None = None
+    public_name = "TransLasso.paper"
 
     def __post_init__(self) -> None:
         check_number("c1", self.c1)
@@ -42,18 +43,14 @@ class PaperTransLasso(Method):
             similarity = np.sqrt(self.h / self.s) * rate**0.25
             lambda_source = float(self.c1 * (np.sqrt(np.log(p) / max(sources.n, 1)) + similarity))
 
-        details = Details(violation=0.0, used=(sample.counts[1:] > 0).tolist())
-        fit = StageFit(
-            details=details, tuned=replace(self, lambda_source=lambda_source, lambda_target=lambda_target)
-        )
+        tuned = replace(self, lambda_source=lambda_source, lambda_target=lambda_target)
+        fit = StageFit(details=Details(violation=0.0, used=(sample.counts[1:] > 0).tolist()), tuned=tuned)
 
         def lasso(name: str, gram: Gram, y: Floats, penalty: float) -> Floats:
             if not gram.n:
                 return np.zeros(p)
             solution = Step(penalty, np.ones(p), np.zeros(p)).solve(gram, y, sample, name)
-            details.penalties[name] = penalty
-            details.violation = max(details.violation or 0.0, solution.violation)
-            fit.solutions[name] = solution.coef
+            fit.note(name, penalty, solution)
             return solution.coef
 
         pooled = lasso("pooled", sources, sample.y, lambda_source)
@@ -61,6 +58,3 @@ class PaperTransLasso(Method):
         fit.pooled = np.where(np.abs(pooled) >= lambda_source, pooled, 0.0)
         fit.correction = np.where(np.abs(correction) >= lambda_target, correction, 0.0)
         return fit
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace(type(self).__name__, "TransLasso.paper")

@@ -10,14 +10,21 @@ from ..arrays import Bools, Floats, Ints
 from ..solvers import Problem
 from .tuning import quick_fit
 
-_ROUNDS = 4
-_CAUTION = 3.0  # two tasks' levels count as different from about 2.3 standard errors apart
+# Offsets and slopes are fitted in turn. They seldom move after two rounds, and each round costs a path.
+LEVEL_ROUNDS = 4
+# The rounds end once no offset moves by this share of its standard error, which no estimate would notice.
+LEVEL_PRECISION = 0.25
+# A needless offset costs a small target much of what pooling gains. With this many standard deviations taken
+# off Cochran's Q, two tasks' levels count as different from about 2.3 standard errors apart.
+LEVEL_CAUTION = 3.0
 
 
 def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
     """Weighted means, 0 for an empty group."""
     totals = np.bincount(group, weights, n_groups)
-    return np.divide(np.bincount(group, weights * values, n_groups), totals, out=0 * totals, where=totals > 0)
+    return np.divide(
+        np.bincount(group, weights * values, n_groups), totals, out=np.zeros(n_groups), where=totals > 0
+    )
 
 
 def _size(problem: Problem, coef: Floats) -> int:
@@ -26,7 +33,12 @@ def _size(problem: Problem, coef: Floats) -> int:
 
 
 def _between_variance(means: Floats, variances: Floats, caution: float) -> float:
-    """DerSimonian and Laird's estimate, less `caution` standard deviations of its statistic under none."""
+    """DerSimonian and Laird's estimate, less `caution` standard deviations of its statistic under none.
+
+    With precisions w = 1 / variances, Q = sum(w (mean - weighted mean)^2) and df one less than the groups,
+
+        between = max(Q - df - caution * sqrt(2 df), 0) / (sum(w) - sum(w^2) / sum(w))
+    """
     df = len(means) - 1
     if df < 1:
         return 0.0
@@ -57,10 +69,13 @@ class TaskLevels:
 
 
 def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
-    """Estimate the offsets, shrunk to nothing unless the tasks' levels plainly differ."""
+    """Estimate the offsets, shrunk to nothing unless the tasks' levels plainly differ.
+
+    offset_k = (mean residual of task k - centre) * between / (between + variance of that mean)
+    """
     weights, design = problem.gram.weights, problem.gram.design
     offsets, share = np.zeros(n_tasks), np.zeros(n_tasks)
-    for _ in range(_ROUNDS):
+    for _ in range(LEVEL_ROUNDS):
         coef = quick_fit(Problem(problem.gram, problem.y - offsets[task], problem.factors, problem.ridge))
         residual = problem.y - design.dot(coef)
         means = group_means(residual, weights, task, n_tasks)
@@ -68,17 +83,17 @@ def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:
         df = _size(problem, coef) + int(present.sum()) - 1
         variances = _mean_variances(residual - means[task], weights, task, n_tasks, df)
         variances = np.maximum(variances, 1e-24 * problem.square + 1e-150)
-        between = np.full(n_tasks, _between_variance(means[present], variances[present], _CAUTION))
+        between = np.full(n_tasks, _between_variance(means[present], variances[present], LEVEL_CAUTION))
         precision = 1 / (variances + between)
         centre = np.average(means, weights=precision)
         if present[0] and present[1:].any():  # the target may stand apart from sources that agree
             pair = np.array([means[0], np.average(means[1:], weights=precision[1:])])
             spread = np.array([variances[0], 1 / precision[1:].sum()])
-            between[0] = max(between[0], _between_variance(pair, spread, _CAUTION))
+            between[0] = max(between[0], _between_variance(pair, spread, LEVEL_CAUTION))
             centre = np.average(means, weights=1 / (variances + between))
         share = between / (between + variances)
         previous, offsets = offsets, share * (means - centre)
-        if (np.abs(offsets - previous) <= 0.25 * np.sqrt(variances)).all():
+        if (np.abs(offsets - previous) <= LEVEL_PRECISION * np.sqrt(variances)).all():
             break
     n = problem.gram.n
     noise = np.sqrt(problem.gram.mean((residual - offsets[task]) ** 2) * n / max(n - _size(problem, coef), 1))
@@ -89,6 +104,7 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
     """The ridge that treats the main effects of three or more actions as random effects.
 
     Left free, a rarely taken action wins the maximum by luck; under the L1 penalty, actions tie exactly.
+    A prior variance `between` on an action's effect is the ridge `noise / (between * n)` on a 0/1 column.
     """
     gram, design = problem.gram, problem.gram.design
     coef = quick_fit(problem)
@@ -105,6 +121,6 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
     )
     ridge = np.zeros(len(columns))
     for j in np.flatnonzero(columns):
-        by_action = design.take([0]).q_values(1.0 * (np.arange(len(columns)) == j))[0, seen]
+        by_action = design.take([0]).q_values(np.eye(1, len(columns), int(j))[0])[0, seen]
         ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.effective_n)
     return ridge

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import TransQError, check_number, show
 from ..solvers import Problem
-from .aggregation import misfits, transfer_share
-from .base import Details, Sample, StageFit
+from .aggregation import held_out_losses, misfits, transfer_share
+from .base import Details, Reweighting, Sample, StageFit
 from .basis import Basis
 from .lasso import Penalised
 from .paper import PaperTransLasso
@@ -20,12 +19,9 @@ from .shrinkage import TaskLevels, task_levels
 from .tuned import Transfer, TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
 
-if TYPE_CHECKING:
-    from ..diagnostics.reweighting import Reweighting
-
 # Tasks differ more often in the few terms that matter than in the many that do not, so the correction
 # penalises the pooled fit's terms by only this factor.
-_IN_POOLED_FIT = 0.7
+IN_POOLED_FIT = 0.7
 
 
 @dataclass(repr=False, kw_only=True)
@@ -68,6 +64,11 @@ class TransLasso(Penalised):
     shift : ImportanceWeights or MMDWeights, optional
         Reweight source rows whose transitions differ from the target's.
 
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Li, Cai and Li
+    (2022), Journal of the Royal Statistical Society B 84, 149-173, for the two steps.
+
     Examples
     --------
     >>> import transq as tq
@@ -87,7 +88,7 @@ class TransLasso(Penalised):
         super().__post_init__()
         if self.lambda_source is not None:
             check_number("lambda_source", self.lambda_source)
-        if self.shift is not None and not hasattr(self.shift, "row_weights"):
+        if self.shift is not None and not isinstance(self.shift, Reweighting):
             raise TransQError(
                 f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(self.shift)}."
             )
@@ -114,6 +115,14 @@ class TransLasso(Penalised):
             distance between the tasks' coefficients, and `s` is the number of non-zero ones.
         lambda_source, lambda_target : float, optional
             Given penalties, in place of the theorem's.
+
+        Returns
+        -------
+        Method
+
+        References
+        ----------
+        Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 3.
         """
         return PaperTransLasso(c1, h, s, lambda_source, lambda_target)
 
@@ -125,9 +134,8 @@ class TransLasso(Penalised):
         if not counts[1:].any():
             basis, alone = self._tune_alone(sample, target, self.lambda_target)
             report.curves = {"target": alone.curve} if alone.curve else {}
-            return _reported(
-                TunedLasso(names, 0.0, alone=(basis, alone.step)).fit(sample, target.whole), report
-            )
+            method = TunedLasso(names, 0.0, alone=(basis, alone.step))
+            return _reported(method.fit(sample, target.whole), report)
 
         shares = 1 - sample.target_share
         sources = Folds.split(sample, shares, *deal)
@@ -142,7 +150,7 @@ class TransLasso(Penalised):
             report.warnings.append(
                 "the target is too small to cross-validate, so theory sets its penalty and no source is checked"
             )
-        shares[0] = self.pool_target
+        shares[0] = 1.0 if self.pool_target else 0.0
         pool = sources + target if self.pool_target else sources
         transfer, correction, in_doubt = self._tune_transfer(centred, basis, shares, pool, target, report)
 
@@ -150,15 +158,13 @@ class TransLasso(Penalised):
         if self.guard and correction and correction.held_out is not None:
             own_basis, alone = self._tune_alone(sample, target, None)
             assert alone.held_out is not None and alone.curve is not None
-            share, report.held_out = transfer_share(
-                target.whole, correction.held_out, alone.held_out, in_doubt
-            )
+            share = transfer_share(target.whole, correction.held_out, alone.held_out, in_doubt)
+            report.held_out = held_out_losses(target.whole, correction.held_out, alone.held_out, share)
             report.curves["target"] = alone.curve
-            method = TunedLasso(
-                names, share, transfer if share > 0 else None, (own_basis, alone.step) if share < 1 else None
-            )
+            own = (own_basis, alone.step) if share < 1 else None
+            method = TunedLasso(names, share, transfer if share > 0 else None, own)
         report.transfer_share = method.share
-        report.used = ((shares * counts * method.share)[1:] > 0).tolist()
+        report.used = ((shares > 0) & (counts > 0) & (method.share > 0))[1:].tolist()
         return _reported(method.fit(sample, target.whole, pool.whole), report)
 
     def _screen(self, sample: Sample, basis: Basis, target: Folds, report: Details) -> Floats:
@@ -167,7 +173,9 @@ class TransLasso(Penalised):
         errors = np.full(sample.n_tasks, np.nan)
         errors[screen.sources] = screen.source_errors(sample.weights)
         report.source_errors = errors[1:].tolist()
-        return screen.choose(target.in_basis(basis)) if len(screen.sources) > 1 else np.isfinite(errors) * 1.0
+        if len(screen.sources) == 1:
+            return np.isfinite(errors).astype(float)
+        return screen.choose(target.in_basis(basis))
 
     def _tune_transfer(
         self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
@@ -178,15 +186,14 @@ class TransLasso(Penalised):
         problem = self._first_step(sample, basis, everyone)
         levels = task_levels(problem, sample.task, sample.n_tasks)
         has_levels = self.free_intercept and basis.has_constant
-        offsets = levels.offsets * has_levels
+        offsets = levels.offsets if has_levels else np.zeros(sample.n_tasks)
         problem = replace(problem, gram=pool.whole, y=sample.y - offsets[sample.task])
         pooled = tune(problem, pool, Choices(self.lambda_source, self.relax, self.adaptive))
         correction, in_doubt = None, False
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
-            in_doubt = bool(correction.coef[correction.step.factors > 0].any()) or misfits(
-                target.whole, sample.y, pooled.coef
-            )
+            corrects_a_term = bool(correction.coef[correction.step.factors > 0].any())
+            in_doubt = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
@@ -198,11 +205,13 @@ class TransLasso(Penalised):
     ) -> Tuned:
         factors = self._factors(sample, basis)
         if self.adaptive and self.lambda_target is None:
-            factors = np.where(pooled.coef != 0, _IN_POOLED_FIT * factors, factors)
+            factors = np.where(pooled.coef != 0, IN_POOLED_FIT * factors, factors)
         ridge = np.zeros(len(factors))
-        if has_levels:  # this ridge keeps the stated share of the target's mean residual
-            share = levels.target_share
-            factors[0], ridge[0] = (0.0, (1 - share) / share) if share > 0 else (1.0, 0.0)
+        if has_levels and levels.target_share > 0:
+            # A ridge r on the intercept keeps 1 / (1 + r) of the target's mean residual.
+            factors[0], ridge[0] = 0.0, (1 - levels.target_share) / levels.target_share
+        elif has_levels:  # the tasks' levels look alike, so the intercept is corrected like any other term
+            factors[0] = 1.0
         design = target.whole.design
         residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
         problem = Problem(target.whole, residuals[0], factors, ridge)
@@ -212,6 +221,6 @@ class TransLasso(Penalised):
 
 def _reported(fit: StageFit, report: Details) -> StageFit:
     """The fit with the tuning's findings beside the solver's."""
-    solved = fit.details
-    fit.details = replace(report, penalties=solved.penalties, relax=solved.relax, violation=solved.violation)
+    solved = {name: getattr(fit.details, name) for name in ("penalties", "relax", "violation", "stand_ins")}
+    fit.details = replace(report, **solved)
     return fit

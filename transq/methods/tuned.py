@@ -37,9 +37,8 @@ class TunedLasso(Method):
 
     def fit(self, sample: Sample, target: Gram | None = None, pool: Gram | None = None) -> StageFit:
         """Solve the steps. A caller that has the target's and the pool's Gram matrices may pass them."""
-        if sample.structure.names != self.names or (
-            self.transfer and len(self.transfer.shares) != sample.n_tasks
-        ):
+        has_other_tasks = self.transfer and len(self.transfer.shares) != sample.n_tasks
+        if sample.structure.names != self.names or has_other_tasks:
             raise TransQError("These tuned penalties belong to a fit with other terms or other tasks.")
         p = len(self.names)
         fit = StageFit(np.zeros(p), np.zeros(p), Details(violation=0.0), self)
@@ -63,10 +62,11 @@ class TunedLasso(Method):
         return fit
 
     def is_outgrown(self, sample: Sample) -> bool:
-        bases: list[tuple[Basis, Floats]] = (
-            [(self.transfer.basis, np.ones(sample.n_tasks))] if self.transfer else []
-        )
-        bases += [(self.alone[0], sample.target_share)] if self.alone else []
+        bases: list[tuple[Basis, Floats]] = []
+        if self.transfer:
+            bases.append((self.transfer.basis, np.ones(sample.n_tasks)))
+        if self.alone:
+            bases.append((self.alone[0], sample.target_share))
         return any(
             standard_basis(sample.structure, sample.gram(shares)).alive.sum() > basis.alive.sum()
             for basis, shares in bases
@@ -81,11 +81,11 @@ def _run(name: str, step: Step, basis: Basis, gram: Gram, y: Floats, sample: Sam
     """Solve one step, record it in `fit`, and return its coefficients on the working columns."""
     if not gram.n:
         return np.zeros(len(step.factors))
+    # A free intercept absorbs the mean response. Taking it out first saves digits.
     level = gram.mean(y) if basis.has_constant and step.factors[0] == step.ridge[0] == 0 else 0.0
     solution = step.solve(basis.gram(gram), y - level, sample, name)
-    fit.details.penalties[name], fit.details.relax[name] = step.penalty, step.relax
-    fit.details.violation = max(fit.details.violation or 0.0, solution.violation)
-    fit.solutions[name] = solution.coef
+    fit.note(name, step.penalty, solution)
+    fit.details.relax[name] = step.relax
     coef = solution.relaxed(step.relax)
     coef[0] += level
     return coef

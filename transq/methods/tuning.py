@@ -14,12 +14,25 @@ from ..solvers import Gram, Path, Problem, Solution, solve
 from .base import Sample
 from .basis import Basis
 
-FEWEST_TO_VALIDATE = 8  # subjects
-_RELAX_GRID = np.array([1.0, 0.75, 0.5, 0.25, 0.0])
-
+# Subjects. With fewer, held-out error is too noisy to choose by, and theory sets the penalty.
+FEWEST_TO_VALIDATE = 8
+# Ten folds keep most of a small target in each fit. From LARGE_TARGET subjects five do, in half the time.
+MANY_FOLDS, FEW_FOLDS, LARGE_TARGET = 10, 5, 500
+# Shares of the way to least squares. The loss is quadratic in the share, so a finer grid gains little.
+RELAX_GRID = (1.0, 0.75, 0.5, 0.25, 0.0)
 # Cross-validation keeps a noise column that happens to be selected in every fold. So each column is charged
-# this many noise variances, more when it is unshrunk; and the adaptive lasso must win by a margin.
-_COLUMN_CHARGE, _RELAXED_CHARGE, _ADAPTIVE_CHARGE = 1.0, 1.5, 3.0
+# this many noise variances, more as it is less shrunk; and the adaptive lasso must win by a margin.
+COLUMN_CHARGE, RELAXED_CHARGE, ADAPTIVE_CHARGE = 1.0, 1.5, 3.0
+# The correction's charges are this many times larger, since its truth is usually nothing at all.
+SCEPTICISM = 2.0
+# With more rows for each column the plain lasso selects well, and adaptive weights would only double the time.
+SCARCE_ROWS_PER_COLUMN = 1.5
+# A quick fit has at most this many terms for each row: beyond it, the BIC rewards interpolation.
+QUICK_FIT_ROOM = 0.5
+# The least p in sqrt(2 log(p)), which must stay above 1 however few the terms. The correction's makes its
+# threshold 3 standard errors, so that a target too small to validate overrules the sources only on clear evidence.
+FEWEST_COLUMNS, FEWEST_COLUMNS_CORRECTED = 3, 100
+TIE = 1e-9  # losses whose relative difference is smaller are equal, so that rounding decides nothing
 
 
 @dataclass(frozen=True)
@@ -35,9 +48,8 @@ class Step:
         start = sample.previous.solutions.get(name) if sample.previous else None
         if start is not None and start.shape != self.factors.shape:
             start = None
-        return solve(
-            Problem(gram, y, self.factors, self.ridge), self.penalty, exact=sample.exact, start=start
-        )
+        problem = Problem(gram, y, self.factors, self.ridge)
+        return solve(problem, self.penalty, exact=sample.exact, start=start)
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,7 @@ class Choices:
 
     @property
     def relax_grid(self) -> Floats:
-        return _RELAX_GRID if self.relax is True else np.array([float(self.relax)])
+        return np.array(RELAX_GRID if self.relax is True else [float(self.relax)])
 
 
 @dataclass(frozen=True)
@@ -69,7 +81,7 @@ class Tuned:
 def assign_folds(sample: Sample, n_folds: int | None) -> tuple[Ints, int]:
     """Deal each task's subjects into folds. A task's folds do not depend on the other tasks."""
     counts = sample.counts
-    n_folds = n_folds or (10 if 0 < counts[0] < 500 else 5)
+    n_folds = n_folds or (MANY_FOLDS if 0 < counts[0] < LARGE_TARGET else FEW_FOLDS)
     used = np.flatnonzero(sample.weights)
     used = used[np.argsort(sample.task[used], kind="stable")]
     fold = np.full(len(sample.y), -1)
@@ -104,20 +116,37 @@ class Folds:
         return Folds([a + b for a, b in zip(self.parts, other.parts, strict=True)])
 
 
+def paired_se(loss: float, distance: Floats, n: float) -> Floats:
+    """The standard error of the gap between two fits' mean squared errors on the same n rows.
+
+    For errors e and e + d the gap is about mean(2 e d), with `loss = mean(e^2)` and `distance = mean(d^2)`.
+    """
+    return 2 * np.sqrt(loss * distance / n)
+
+
 def quick_fit(problem: Problem) -> Floats:
-    """Least squares on the lasso support with the best extended BIC: a rough fit without validation."""
+    """A rough fit without validation: least squares on the lasso support, of size k, that minimises
+
+    n log(RSS / n) + 2 k log(p) + 2 k^2 / (n - k - 1),
+
+    which is the extended BIC with a correction for small samples.
+    """
     path, n = problem.path(), problem.gram.effective_n
-    cost = 2 * np.log(max(np.isfinite(problem.factors).sum(), 3))
-    sizes = path.sizes
+    p, k = max(np.isfinite(problem.factors).sum(), FEWEST_COLUMNS), path.sizes
     fit = n * np.log(path.residual + np.finfo(float).tiny)
-    criterion = fit + (cost + 2 * sizes / np.maximum(n - sizes - 1, 1)) * sizes
-    criterion[1:][sizes[1:] > 0.5 * n] = np.inf
+    criterion = fit + 2 * k * np.log(p) + 2 * k**2 / np.maximum(n - k - 1, 1)
+    criterion[1:][k[1:] > QUICK_FIT_ROOM * n] = np.inf
     return path.refit[_first_minimum(criterion, 1e-6)]
 
 
 def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequence[Floats] = ()) -> Tuned:
     """Tune by cross-validation or, with too few rows, from the noise level.
 
+    A candidate with k more columns than the smallest, relaxed by the share r, has
+
+        score = held-out loss * (1 + k * (COLUMN_CHARGE + RELAXED_CHARGE * r) / n)
+
+    and the least score wins. A sceptical step takes the smallest model within a standard error of that.
     `fold_responses` replace the problem's response when that itself comes from a fit.
     """
     if folds.whole.n < FEWEST_TO_VALIDATE:
@@ -130,17 +159,18 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
 
     losses = np.vstack([family.losses for family in families])  # penalties by relaxations
     sizes = np.concatenate([family.path.sizes for family in families])[:, None]
-    charges = (sizes - sizes.min()) * (_COLUMN_CHARGE + _RELAXED_CHARGE * choices.relax_grid)
-    charges *= 2 if choices.sceptical else 1
-    charges[len(families[0].losses) :] += _ADAPTIVE_CHARGE
-    n, tolerance = folds.whole.effective_n, 1e-9 * losses.min() + 1e-13 * losses.max()
+    charges = (sizes - sizes.min()) * (COLUMN_CHARGE + RELAXED_CHARGE * choices.relax_grid)
+    if choices.sceptical:
+        charges *= SCEPTICISM
+    charges[len(families[0].losses) :] += ADAPTIVE_CHARGE
+    n, tolerance = folds.whole.effective_n, TIE * losses.min() + 1e-13 * losses.max()
     scores = losses * (1 + charges / n)
     best = _first_minimum(scores, tolerance)
-    if choices.sceptical:  # the smallest model within one standard error of the paired difference
+    if choices.sceptical:
         errors = _candidate(families, best).held_out
         assert errors is not None
         distances = np.vstack([family.distances(errors) for family in families])
-        near = scores <= scores.flat[best] + 2 * np.sqrt(losses.flat[best] * distances / n) + tolerance
+        near = scores <= scores.flat[best] + paired_se(losses.flat[best], distances, n) + tolerance
         smallest = near & (sizes == sizes[near.any(axis=1)].min())
         best = _first_minimum(np.where(smallest, scores, np.inf), tolerance)
     return _candidate(families, best)
@@ -160,7 +190,10 @@ def _candidate(families: list[_Family], index: int) -> Tuned:
 
 
 class _Family:
-    """The cross-validated fits for one set of penalty factors, by penalty and relaxation."""
+    """The cross-validated fits for one set of penalty factors, by penalty and relaxation.
+
+    At relaxation r a row's held-out error is `(1 - r) * lasso + r * refit`, so three sums give every loss.
+    """
 
     def __init__(self, whole: Problem, training: list[Problem], folds: Folds, choices: Choices) -> None:
         self.whole, self.training, self.folds, self.choices = whole, training, folds, choices
@@ -190,16 +223,21 @@ class _Family:
 
     @functools.cached_property
     def _pilot(self) -> int:
-        return _first_minimum(self.losses[:, -1], 1e-9 * self.losses.min())
+        return _first_minimum(self.losses[:, -1], TIE * self.losses.min())
 
     @property
     def can_adapt(self) -> bool:
         """Adaptive weights help where rows are scarce, so that the lasso's support is full of noise columns."""
-        is_scarce = self.whole.gram.effective_n <= 1.5 * np.isfinite(self.whole.factors).sum()
+        is_scarce = (
+            self.whole.gram.effective_n <= SCARCE_ROWS_PER_COLUMN * np.isfinite(self.whole.factors).sum()
+        )
         return bool(is_scarce and self.path.sizes[self._pilot] > self.path.sizes[0] + 1)
 
     def adapted(self) -> _Family:
-        """The adaptive lasso, in which each fold takes its weights from its own plain fit."""
+        """The adaptive lasso, in which each fold takes its weights from its own plain fit.
+
+        A column's factor is the pilot fit's standard error over its standardised pilot coefficient.
+        """
         error = np.sqrt(self.losses[self._pilot, -1] / self.whole.gram.effective_n)
 
         def reweighted(problem: Problem, path: Path) -> Problem:
@@ -237,7 +275,8 @@ def _from_theory(problem: Problem, choices: Choices) -> Tuned:
         if noise is None:
             null = problem.path(np.array([np.inf]))
             noise = float(np.sqrt(null.residual[0] * n / max(n - null.sizes[0], 1)))
-        p = max(int(np.isfinite(problem.factors).sum()), 100 if choices.sceptical else 3)
+        fewest = FEWEST_COLUMNS_CORRECTED if choices.sceptical else FEWEST_COLUMNS
+        p = max(int(np.isfinite(problem.factors).sum()), fewest)
         # With a handful of rows, a column can be far from its pooled scale of 1.
         size = np.sqrt(problem.gram.diagonal)
         problem = replace(problem, factors=problem.factors * np.maximum(size, 1))

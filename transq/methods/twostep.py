@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Bools, Floats
 from ..errors import TransQError, show
-from .base import Details, Method, Sample, StageFit
-
-if TYPE_CHECKING:
-    from ..diagnostics.reweighting import Reweighting
+from .base import Details, Method, Reweighting, Sample, StageFit
 
 
 @dataclass(repr=False)
@@ -30,6 +27,10 @@ class TwoStep(Method):
         Include the target's rows in the pooled step. Algorithm 1 leaves them out.
     retarget, shift
         As for `TransLasso`.
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 1.
 
     Examples
     --------

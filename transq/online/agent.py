@@ -14,20 +14,22 @@ import numpy as np
 import pandas as pd
 
 from ..api import Call
-from ..arrays import Bools, Floats
-from ..errors import TransQError, TransQWarning, count, show, warn
+from ..arrays import Bools, Floats, looked_up
+from ..errors import Notice, TransQError, count, holding_warnings, show, warn, warn_once
+from ..fit import Fit
 from ..formula import caller_scope
-from ..results import Fit
-from ..trajectories import Rows
-from ..trajectories.columns import label_key, plain
-from ..trajectories.layout import find_label
+from ..storage import save
+from ..trajectories import Rows, find_label, label_key
+from ..trajectories.columns import plain
+from .checkpoint import write_agent
 from .exploration import exploring_chances
 from .frames import plain_value
-from .intake import Intake, as_dict
-from .names import has_dot
-from .plan import PROBABILITY, Plan, Row, make_plan
-from .progress import Progress, holding_warnings
-from .refit import check_source, fit_source, refit
+from .halves import Halves
+from .intake import as_row
+from .log import Row
+from .plan import PROBABILITY, Plan, make_plan
+from .progress import Progress
+from .refit import refit, start_from_source
 
 
 class Agent:
@@ -65,6 +67,10 @@ class Agent:
         As for `qlearn`.
     seed : int
         Seeds the random actions and the folds.
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 2.
 
     Examples
     --------
@@ -109,33 +115,26 @@ class Agent:
         scope = caller_scope()
         with holding_warnings() as held:
             plan = make_plan(call, source, actions, horizon, explore, refit_every, exploration, scope)
-            prepared = None if source is None else check_source(plan)
-            self._start(plan, Progress(np.random.default_rng(seed), due=plan.explore or plan.refit_every))
-            if prepared is not None and not explore:
-                self._progress.fit = fit_source(plan, prepared)
+            fit = None if source is None else start_from_source(plan)
+            self._start(
+                plan, Progress(np.random.default_rng(seed), plan.explore or plan.refit_every, fit=fit)
+            )
         if self._progress.fit is None and self._progress.due is None:
             raise TransQError(
                 "With explore=0 and no source that the method uses, the agent would never learn. Give explore= "
                 "at least 1, or refit_every=."
             )
-        self._progress.warn_once(held)
+        warn_once(held, self._progress.warned)
 
     def _start(self, plan: Plan, progress: Progress) -> None:
-        self._plan, self._progress, self._intake = plan, progress, Intake(plan)
+        self._plan, self._progress, self._halves = plan, progress, Halves(plan)
         self._earlier_ids: set[Any] = set()  # the target's subjects in the source
         if plan.source is not None:
-            id, _, task = plan.keys
+            id, _, task = plan.call.keys
             ours = [
                 label for label in plan.source[task].unique() if find_label(label, [plan.call.target]) == 0
             ]
             self._earlier_ids = set(plan.source.loc[plan.source[task].isin(ours), id])
-
-    @classmethod
-    def _resume(cls, plan: Plan, progress: Progress) -> Agent:
-        agent = cls.__new__(cls)
-        with holding_warnings():  # they were given when it was made
-            agent._start(plan, progress)
-        return agent
 
     @property
     def fit(self) -> Fit | None:
@@ -145,12 +144,12 @@ class Agent:
     @property
     def history(self) -> pd.DataFrame:
         """The finished episodes as long data for `qlearn`, with the chance of each action in `probability`."""
-        return self._plan.history([row for rows in self._progress.finished.values() for row in rows])
+        return self._plan.history(self._progress.log.rows())
 
     @property
     def open_episodes(self) -> dict[Hashable, str]:
         """The episodes under way, each with the call it waits for: "act" or "observe"."""
-        return {key: "observe" if key in self._progress.waiting else "act" for key in self._progress.open}
+        return {key: "observe" if key in self._progress.waiting else "act" for key in self._progress.log.open}
 
     def act(self, episode_id: Hashable, state: Mapping[str, Any] | pd.Series) -> Any:
         """Choose the action for an episode's next stage.
@@ -164,36 +163,33 @@ class Agent:
 
         Returns
         -------
-        One of `actions`.
+        label
+            One of `actions`.
         """
         progress, key = self._progress, self._key(episode_id)
         if key in progress.waiting:
             raise TransQError(f"Episode {show(key)} is waiting for a reward: call observe() before act().")
-        earlier, kinds = progress.open.get(key, []), dict(progress.kinds)
+        earlier, kinds = progress.log.open.get(key, []), dict(progress.kinds)
         t, before = len(earlier), progress.rng.bit_generator.state
         try:
             with self._about(key, t), holding_warnings() as held:
-                intake = self._intake_for(state)
-                row = intake.state(key, t, state, kinds)
-                view = intake.rows([*earlier, row], t)
-                chances = self._chances(row, view, t, intake.open_actions(view, t))
-                choice = int(
-                    np.searchsorted(
-                        np.cumsum(chances) / np.cumsum(chances)[-1], progress.rng.random(), "right"
-                    )
-                )
+                halves = self._halves_for(state)
+                row = halves.state(key, t, state, kinds)
+                view = halves.intake.at([*earlier, row], t)
+                chances = self._chances(row, view, t, halves.open_actions(view, t))
+                choice = int(progress.rng.choice(len(chances), p=chances))
                 label = self._plan.actions[t][choice]
                 rows = [
                     *earlier,
                     row | self._plan.action_cells(label) | {PROBABILITY: float(chances[choice])},
                 ]
-                intake.look_ahead(rows)
-            progress.warn_once(held)
+                halves.intake.look_ahead(rows)
+            warn_once(held, progress.warned)
         except BaseException:
             progress.rng.bit_generator.state = before
             raise
-        self._plan, self._intake, progress.kinds = intake.plan, intake, kinds
-        progress.open[key] = rows
+        self._plan, self._halves, progress.kinds = halves.plan, halves, kinds
+        progress.log.record(key, rows, is_over=False)
         progress.waiting.add(key)
         return label
 
@@ -210,19 +206,19 @@ class Agent:
         """
         progress, key = self._progress, self._key(episode_id)
         if key not in progress.waiting:
-            status = "has had its reward" if key in progress.open else "has not begun"
+            status = "has had its reward" if key in progress.log.open else "has not begun"
             raise TransQError(f"Episode {show(key)} {status}: call act() before observe().")
         if not isinstance(done, bool | np.bool_):
             raise TransQError(f"done must be True or False, not {show(done)[:80]}.")
-        rows = progress.open[key]
+        rows = progress.log.open[key]
         with self._about(key, len(rows) - 1):
-            rows = [*rows[:-1], self._intake.outcome(rows, reward)]
+            rows = [*rows[:-1], self._halves.outcome(rows, reward)]
             if not done:
-                self._intake.look_ahead(rows)
+                self._halves.intake.look_ahead(rows)
         if done or len(rows) == len(self._plan.stages):
             self._finish(key, rows)
         else:
-            progress.open[key] = rows
+            progress.log.record(key, rows, is_over=False)
             progress.waiting.remove(key)
 
     def censor(self, episode_id: Hashable, state: Mapping[str, Any] | pd.Series | None = None) -> None:
@@ -237,10 +233,10 @@ class Agent:
             The state that followed the last reward. Its fitted value then stands in for the unseen future, and
             the last step can be learnt from.
         """
-        progress, plan, key = self._progress, self._plan, self._key(episode_id)
-        if key not in progress.open:
+        progress, plan, halves, key = self._progress, self._plan, self._halves, self._key(episode_id)
+        if key not in progress.log.open:
             raise TransQError(f"Episode {show(key)} has not begun.")
-        rows, kinds = list(progress.open[key]), dict(progress.kinds)
+        rows, kinds = list(progress.log.open[key]), dict(progress.kinds)
         is_cut = key in progress.waiting
         if state is not None:
             if is_cut:
@@ -249,28 +245,28 @@ class Agent:
                 )
             t, is_cut = len(rows), True
             with self._about(key, t):
-                rows.append(self._intake.state(key, t, state, kinds))
-                self._intake.open_actions(self._intake.rows(rows, t), t)
-                self._intake.look_ahead(rows)
+                rows.append(halves.state(key, t, state, kinds))
+                halves.open_actions(halves.intake.at(rows, t), t)
+                halves.intake.look_ahead(rows)
         if is_cut:
-            rows[-1] = rows[-1] | dict.fromkeys(self._intake.outcomes[len(rows) - 1], np.nan)
+            rows[-1] = rows[-1] | dict.fromkeys(halves.outcomes[len(rows) - 1], np.nan)
         # Only a stage that has a reward can show that it is missing.
-        while len(rows) < len(plan.stages) and not (is_cut and self._intake.models[len(rows) - 1].response):
-            rows.append(dict(zip(plan.keys, (key, plan.stages[len(rows)], plan.call.target), strict=True)))
+        while len(rows) < len(plan.stages) and not (is_cut and halves.models[len(rows) - 1].response):
+            rows.append(
+                dict(zip(plan.call.keys, (key, plan.stages[len(rows)], plan.call.target), strict=True))
+            )
             is_cut = True
         self._finish(key, rows, kinds)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint that `transq.load` resumes. It holds the source's rows and every episode's."""
-        from ..storage.files import save_agent
-
-        save_agent(self, path)
+        save(path, "agent", lambda functions: write_agent(self._plan, self._progress, functions))
 
     def _key(self, episode_id: Any) -> Hashable:
         key = plain(plain_value(episode_id))
         if not pd.api.types.is_hashable(key) or key != key:
             raise TransQError(f"An episode's id must be a number or text, not {show(episode_id)[:80]}.")
-        if key in self._progress.finished or key in self._earlier_ids:
+        if key in self._progress.log.finished or key in self._earlier_ids:
             raise TransQError(f"Episode {show(key)} is finished. Give a new episode a new id.")
         twin = plain(label_key(key)) if isinstance(key, str) else str(key)
         if isinstance(key, str) != isinstance(twin, str) and str(twin) == str(key) and self._has_used(twin):
@@ -280,7 +276,9 @@ class Agent:
         return key
 
     def _has_used(self, key: Hashable) -> bool:
-        return key in self._progress.finished or key in self._progress.open or key in self._earlier_ids
+        return (
+            key in self._progress.log.finished or key in self._progress.log.open or key in self._earlier_ids
+        )
 
     @contextmanager
     def _about(self, key: Hashable, t: int) -> Iterator[None]:
@@ -291,13 +289,13 @@ class Agent:
                 f"Episode {show(key)}, stage {show(self._plan.stages[t])}: {error}"
             ) from error.__cause__
 
-    def _intake_for(self, state: Any) -> Intake:
+    def _halves_for(self, state: Any) -> Halves:
         """Without a source, the first state says what `.` in a formula stands for."""
         plan, progress = self._plan, self._progress
-        if progress.open or progress.finished or plan.source is not None or not has_dot(plan.call.formula):
-            return self._intake
-        names = [name for name in as_dict(state, "A state") if name != PROBABILITY]
-        return Intake(replace(plan, columns=tuple(dict.fromkeys([*names, *plan.columns]))))
+        if progress.log.open or progress.log.finished or plan.source is not None or not plan.texts.has_dot:
+            return self._halves
+        names = [name for name in as_row(state, "A state") if name != PROBABILITY]
+        return Halves(replace(plan, columns=tuple(dict.fromkeys([*names, *plan.columns]))))
 
     def _chances(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
         """Each action's probability."""
@@ -318,53 +316,51 @@ class Agent:
         # A source shows which levels exist. A few episodes do not, so without one a new level is no mistake.
         encoded = rule.coding.encoder.encode(view, strict=self._plan.source is not None)
         if not encoded.complete.all():
-            causes = ", ".join(encoded.missing_by)
+            causes = ", ".join(
+                [*encoded.missing_by, *(f"{name} (unseen level)" for name in encoded.unseen_by)]
+            )
             if self._plan.source is not None:
                 raise TransQError(f"{causes} is undefined for these values.")
             warn(f"The fit cannot score {causes}, so the agent explores in such states.")
             return q
         fitted = np.where(rule.candidates, rule.fit.q_values(encoded.design)[0], np.nan)
-        return np.append(fitted, np.nan)[[rule.coding.encoder.actions.index(label) for label in actions]]
+        return looked_up(fitted, [rule.coding.encoder.actions.index(label) for label in actions], np.nan)
 
     def _finish(self, key: Hashable, rows: list[Row], kinds: dict[str, str] | None = None) -> None:
         progress, plan = self._progress, self._plan
-        fit, due, n = progress.fit, progress.due, len(progress.finished) + 1
-        held: list[Warning] = []
+        fit, due, n = progress.fit, progress.due, len(progress.log.finished) + 1
+        held: list[Notice] = []
         if due is not None and n >= due:
             try:
                 with holding_warnings() as held:
-                    fit = refit(
-                        plan, [row for episode in (*progress.finished.values(), rows) for row in episode]
-                    )
+                    fit = refit(plan, progress.log.rows() + rows)
                 due = None if plan.refit_every is None else n + plan.refit_every
             except TransQError as error:  # too few rows for a spline, say; the reward must not be lost
                 outcome = "goes on exploring" if fit is None else "keeps its last fit"
-                held = [
-                    TransQWarning(f"The agent cannot fit yet, so it {outcome} and will try again. {error}")
-                ]
-        progress.finished[key], progress.fit, progress.due = rows, fit, due
-        progress.kinds = progress.kinds if kinds is None else kinds
-        del progress.open[key]
+                text = f"The agent cannot fit yet, so it {outcome} and will try again. {error}"
+                held = [Notice(text, topic=f"cannot fit after {progress.due} episodes")]
+        progress.log.record(key, rows, is_over=True)
         progress.waiting.discard(key)
-        progress.warn_once(held)
+        progress.fit, progress.due, progress.kinds = fit, due, kinds or progress.kinds
+        warn_once(held, progress.warned)
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps((self._plan, self._progress))  # the plan may hold lambdas and modules
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(vars(self._resume(*cloudpickle.loads(state))))
+        vars(self).update(vars(resume(*cloudpickle.loads(state))))
 
     def __repr__(self) -> str:
-        progress = self._progress
-        mode = (
-            "exploring"
-            if progress.fit is None
-            else "committed"
-            if progress.due is None
-            else "acting on its fit"
-        )
-        ahead = (
-            "" if progress.due is None else f", next fit at {max(progress.due, len(progress.finished) + 1):,}"
-        )
-        finished = count(len(progress.finished), "episode")
-        return f"<transq agent, {mode}: {finished} finished, {len(progress.open):,} open{ahead}>"
+        log, due = self._progress.log, self._progress.due
+        mode = "committed" if due is None else "acting on its fit"
+        ahead = "" if due is None else f", next fit at {max(due, len(log.finished) + 1):,}"
+        counts = f"{count(len(log.finished), 'episode')} finished, {len(log.open):,} open"
+        return f"<transq agent, {'exploring' if self.fit is None else mode}: {counts}{ahead}>"
+
+
+def resume(plan: Plan, progress: Progress) -> Agent:
+    """The agent that a checkpoint or a pickle describes."""
+    agent = Agent.__new__(Agent)
+    with holding_warnings():  # they were given when it was made
+        agent._start(plan, progress)
+    return agent

@@ -35,7 +35,7 @@ class Buffer:
     @property
     def stage(self) -> Stage:
         fields = {name: self[name] for name in _FIELDS}
-        fields["weights"] = self["weights"] * (self["successor"] != UNKNOWN)
+        fields["weights"] = np.where(self["successor"] == UNKNOWN, 0.0, self["weights"])
         return replace(self._template, design=self.design, moments=self._moments, **fields)
 
     def _recount(self) -> None:
@@ -66,9 +66,8 @@ class Buffer:
         waiting = np.flatnonzero(self["successor"] == UNKNOWN)
         arrived = np.flatnonzero(np.isin(later["episode"], self["episode"][waiting]))
         order = np.argsort(self["episode"][waiting])
-        rows = waiting[
-            order[np.searchsorted(self["episode"][waiting], later["episode"][arrived], sorter=order)]
-        ]
+        found = np.searchsorted(self["episode"][waiting], later["episode"][arrived], sorter=order)
+        rows = waiting[order[found]]
         self["successor"][rows] = arrived
         self._count(rows)
 

@@ -36,6 +36,14 @@ def exploration_length(n_episodes: int, n_terms: int, sparsity: int, *, distance
     distance : float, optional
         The L1 distance between the sources' coefficients and the target's. None means there are no sources.
 
+    Returns
+    -------
+    int
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
+
     Examples
     --------
     >>> import transq as tq

@@ -1,4 +1,4 @@
-"""An agent's rows as frames: its copy of the source, its episodes, and the two joined."""
+"""Cells and frames that share nothing with the caller's, and joining frames without losing their categories."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..trajectories import Table
-from ..trajectories.columns import from_dictionary, label_key, plain
+from ..trajectories.columns import from_dictionary, is_blank, label_key, plain
 
 
 def objects(values: Sequence[Any]) -> pd.Series:
@@ -50,30 +50,30 @@ def plain_frame(table: Table, names: Iterable[Any]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def like(values: Sequence[Any], model: pd.Series | None) -> pd.Series:
-    """The values as a column: with `model`'s categories, and any new ones after them, if it has categories."""
-    if model is None or not isinstance(model.dtype, pd.CategoricalDtype):
-        return objects(values).infer_objects()
-    levels, codes = model.cat.categories.tolist(), []
-    position = {label_key(level): i for i, level in enumerate(levels)} | {
-        level: i for i, level in enumerate(levels)
+def with_categories(frame: pd.DataFrame, model: pd.DataFrame) -> pd.DataFrame:
+    """The frame with `model`'s categories in the columns where that has any, and new ones after them."""
+    dtypes = {
+        name: d for name, d in model.dtypes.items() if isinstance(d, pd.CategoricalDtype) and name in frame
     }
-    for value in values:
-        key = value if value in position else label_key(value)
-        if value == value and key not in position:
-            position[key] = len(levels)
-            levels.append(plain(value))
-        codes.append(position[key] if value == value else -1)
-    return categorical(np.array(codes, np.int64), levels, bool(model.cat.ordered))
+    changed = {
+        name: _recoded(frame[name].tolist(), d) for name, d in dtypes.items() if frame[name].dtype != d
+    }
+    return frame.assign(**changed)  # type: ignore[misc]
 
 
-def joined(first: pd.Series, values: Sequence[Any]) -> pd.Series:
-    """A column with more values after it."""
-    second = like(values, first)
-    if isinstance(second.dtype, pd.CategoricalDtype):
-        codes = np.concatenate([first.cat.codes, second.cat.codes])
-        return categorical(codes, second.cat.categories.tolist(), bool(second.cat.ordered))
-    kinds = {first.dtype.kind, second.dtype.kind}
-    if kinds <= set("if") or kinds == {"b"}:
-        return pd.Series(np.concatenate([first, second]))
-    return objects([*first, *values])
+def _recoded(values: Sequence[Any], dtype: pd.CategoricalDtype) -> pd.Series:
+    levels, codes = dtype.categories.tolist(), np.full(len(values), -1)
+    position = {label_key(level): i for i, level in enumerate(levels)}
+    position |= {level: i for i, level in enumerate(levels)}
+    for row, value in enumerate(values):
+        if not is_blank(value):
+            codes[row] = position.setdefault(value if value in position else label_key(value), len(levels))
+            if codes[row] == len(levels):
+                levels.append(plain(value))
+    return categorical(codes, levels, bool(dtype.ordered))
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One frame after another, with the first one's categories."""
+    filled = [frame for frame in frames if len(frame)] or frames[:1]
+    return with_categories(pd.concat(filled, ignore_index=True), filled[0])

@@ -10,21 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api import Call, check_method
-from ..errors import TransQError, check_integer, count, few, show
-from ..formula import Scope
-from ..study import StageModel, specify
-from ..study.specification import action_columns
-from ..trajectories import Table, per_stage
-from ..trajectories.columns import label_key
+from ..api import Call
+from ..errors import TransQError, check_integer, check_optional_integer, count, few, show
+from ..formula import Scope, Texts
+from ..study.specification import texts_by_stage
+from ..trajectories import Table, label_key, per_stage
 from ..trajectories.stages import MOST_STAGES, read_stages
 from .exploration import check_exploration
-from .frames import categorical, joined, like, objects, plain_frame, plain_value
-from .names import conditions_of, has_dot, settle_names
+from .frames import categorical, objects, plain_frame, plain_value, stacked, with_categories
+from .log import Row
 
 PROBABILITY = "probability"
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -43,61 +39,38 @@ class Plan:
     exploration: Any
 
     @property
-    def keys(self) -> tuple[str, str, str]:
-        return str(self.call.id), str(self.call.stage), str(self.call.task)
+    def texts(self) -> Texts:
+        return Texts(self.call.formula, self.call.feasible)
 
     @property
     def action_columns(self) -> tuple[str, ...]:
-        return action_columns(self.call.action, self.call.formula, is_long=True)[0]
+        return self.call.actions[0]
 
     def action_cells(self, label: Any) -> Row:
         names = self.action_columns
         return dict(zip(names, label if len(names) > 1 else [label], strict=True))
 
-    def models(self) -> list[StageModel]:
-        call = self.call
-        arguments = (
-            call.formula,
-            [self.action_columns],
-            call.feasible,
-            self.stages,
-            self.columns,
-            self.scope,
-        )
-        return specify(*arguments, is_long=True, keys=[*self.keys, *_ratios(call.method)])
-
     def history(self, rows: Sequence[Row]) -> pd.DataFrame:
         """The agent's own rows, with the source's categories."""
-        id, stage, task = self.keys
-        given = (name for row in rows for name in row if name != PROBABILITY)
-        names = dict.fromkeys([id, stage, task, *given, *self.columns, PROBABILITY])
-        if not self.shows_task:
-            del names[task]
-        source: Any = {} if self.source is None else self.source
-        columns = {name: like([row.get(name, np.nan) for row in rows], source.get(name)) for name in names}
-        if (
-            not isinstance(columns[stage].dtype, pd.CategoricalDtype)
-            and _in_order(self.stages) != self.stages
-        ):
-            columns[stage] = categorical([self.stages.index(row[stage]) for row in rows], self.stages, True)
-        return pd.DataFrame(columns)
+        _, stage, task = self.call.keys
+        names = dict.fromkeys([*self.call.keys, *_names_in(rows), *self.columns, PROBABILITY])
+        frame = pd.DataFrame(rows, columns=[name for name in names if self.shows_task or name != task])
+        frame = frame if self.source is None else with_categories(frame, self.source)
+        if not isinstance(frame[stage].dtype, pd.CategoricalDtype) and _in_order(self.stages) != self.stages:
+            frame[stage] = categorical([self.stages.index(row[stage]) for row in rows], self.stages, True)
+        return frame
 
     def training_frame(self, rows: Sequence[Row]) -> pd.DataFrame:
         """The source's rows and these, as a refit takes them."""
-        names = dict.fromkeys(self.columns)
-        if any(map(callable, self.call.feasible)) and not has_dot(
-            self.call.formula
-        ):  # it may read any column
-            names |= dict.fromkeys(name for row in rows for name in row if name != PROBABILITY)
-        columns = {}
-        for name in names:
-            values = [row.get(name, np.nan) for row in rows]
-            if self.source is None:
-                columns[name] = like(values, None)
-            else:
-                first = self.source[name] if name in self.source else pd.Series(np.nan, self.source.index)
-                columns[name] = joined(first, values) if rows else first
-        return pd.DataFrame(columns)
+        names = list(self.columns)
+        if any(map(callable, self.call.feasible)) and not self.texts.has_dot:  # it may read any column
+            names += _names_in(rows)
+        own = pd.DataFrame(rows, columns=list(dict.fromkeys(names)))
+        return own if self.source is None else stacked([self.source, own])
+
+
+def _names_in(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row if name != PROBABILITY))
 
 
 def make_plan(
@@ -116,24 +89,31 @@ def make_plan(
         )
     if check_integer("horizon", horizon, 1) > MOST_STAGES:
         raise TransQError(f"horizon must be at most {MOST_STAGES:,}, not {horizon:,}.")
-    names = action_columns(call.action, call.formula, is_long=True)[0]
-    table = None if source is None else Table.of(source, names, (call.id, call.stage, call.task))
+    names = call.actions[0]
+    table = None if source is None else Table.of(source, names, call.keys)
     stages = _stages(call, table, int(horizon))
-    call = _by_stage(call, stages)
+    texts, methods = texts_by_stage(call.formula, call.feasible, stages), call.given_methods(stages)
+    action = call.action if isinstance(call.action, str) else list(call.action)
+    call = replace(
+        call,
+        formula=texts.formulas,
+        action=action,
+        method=list(map(copy.copy, methods)),
+        feasible=texts.rules,
+    )
     given = per_stage("actions", actions, stages) if isinstance(actions, Mapping) else [actions] * len(stages)
     labels = [_actions(at_stage, names) for at_stage in given]
     check_exploration(exploration, [label for at_stage in labels for label in at_stage])
 
-    conditions = conditions_of(call.feasible)
-    read, kept = settle_names(call.formula, conditions, None if table is None else table.names, scope)
-    read += [*names, *(rule for rule in call.feasible if isinstance(rule, str)), *_ratios(call.method)]
-    if PROBABILITY in (*read, call.id, call.stage, call.task):
+    read = texts.columns_read(None if table is None else table.names, scope)
+    read += [*names, *(rule for rule in call.feasible if isinstance(rule, str)), *call.weight_columns(stages)]
+    if PROBABILITY in (*read, *call.keys):
         raise TransQError(
             f"The agent records each action's chance in the column {PROBABILITY!r}. Rename yours."
         )
-    if {call.id, call.stage, call.task} & set(names):
+    if set(call.keys) & set(names):
         raise TransQError("action, id, stage and task must be different columns.")
-    if table is not None and (has_dot(call.formula) or any(map(callable, call.feasible))):
+    if table is not None and (texts.has_dot or any(map(callable, call.feasible))):
         read = [*(name for name in table.names if name != PROBABILITY), *read]
     columns = dict.fromkeys([call.id, call.stage, *read])
     shows_task, task = call.task is not None, call.task or "task"
@@ -145,41 +125,13 @@ def make_plan(
         stages=stages,
         actions=labels,
         columns=tuple(columns | {task: None}),
-        scope=kept,
+        scope=texts.capture(scope, columns),
         source=None if table is None else _source(table, call, columns, shows_task),
         shows_task=shows_task,
         explore=check_integer("explore", explore),
-        refit_every=None if refit_every is None else check_integer("refit_every", refit_every, 1),
+        refit_every=check_optional_integer("refit_every", refit_every, 1),
         exploration=dict(exploration) if isinstance(exploration, Mapping) else exploration,
     )
-
-
-def _by_stage(call: Call, stages: tuple[Any, ...]) -> Call:
-    """The call with its own copy of each stage's formula, method and feasibility."""
-    formulas, methods = per_stage("formula", call.formula, stages), per_stage("method", call.method, stages)
-    given = call.feasible
-    is_nested = isinstance(given, Mapping) and any(isinstance(rule, Mapping) for rule in given.values())
-    rules = per_stage(
-        "feasible", given if is_nested or isinstance(given, list) else [given] * len(stages), stages
-    )
-    for text in formulas:
-        if not isinstance(text, str) or "~" not in text:
-            raise TransQError(
-                f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}."
-            )
-    for method in methods:
-        if method is not None:
-            check_method(method)
-    rules = [dict(rule) if isinstance(rule, Mapping) else rule for rule in rules]
-    action = call.action if isinstance(call.action, str) else list(call.action)
-    return replace(
-        call, formula=formulas, action=action, method=list(map(copy.copy, methods)), feasible=rules
-    )
-
-
-def _ratios(methods: Sequence[Any]) -> list[str]:
-    named = (getattr(getattr(method, "shift", None), "ratio", None) for method in methods)
-    return [name for name in named if isinstance(name, str)]
 
 
 def _in_order(labels: Sequence[Any]) -> tuple[Any, ...] | None:
@@ -199,11 +151,8 @@ def _stages(call: Call, table: Table | None, horizon: int) -> tuple[Any, ...]:
     labels = read_stages(table, str(call.stage))[1]
     if not labels:
         raise TransQError("The source has no rows. Pass None to learn without one.")
-    if (
-        len(labels) < horizon
-        and type(labels[0]) is int
-        and labels == list(range(labels[0], labels[0] + len(labels)))
-    ):
+    is_counted = type(labels[0]) is int and labels == list(range(labels[0], labels[0] + len(labels)))
+    if len(labels) < horizon and is_counted:
         return tuple(range(labels[0], labels[0] + horizon))
     if len(labels) != horizon:
         remedy = "drop its later rows" if len(labels) > horizon else "number its stages 1, 2, ..."
@@ -236,7 +185,7 @@ def _actions(given: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
 def _source(table: Table, call: Call, columns: Iterable[Any], has_task: bool) -> pd.DataFrame:
     """The agent's own copy of the columns it reads, with a task for each row."""
     task = str(call.task)
-    frame = plain_frame(table, dict.fromkeys([*columns, *[task] * has_task]))
+    frame = plain_frame(table, dict.fromkeys([*columns, task] if has_task else columns))
     if not has_task:
         if frame[[call.id, call.stage]].dropna().duplicated().any():
             raise TransQError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,29 +9,18 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..api import Call, check_method
+from ..api import Call
 from ..arrays import one_thread
-from ..errors import TransQError, check_integer, few, show, warn
+from ..errors import Notice, TransQError, check_integer, check_optional_integer, few, show, warn_once
+from ..fit import Fit
 from ..formula import caller_scope
 from ..methods import Method
-from ..results import Fit, tables
-from ..study import StageModel, specify
-from ..study.specification import action_columns
-from ..trajectories import Table, locate, per_stage
-from ..trajectories.columns import label_key
-from ..trajectories.layout import find_label
-from .steps import StepChecker
-from .stream_log import Log
+from ..results import tables
+from ..study.specification import texts_by_stage
+from ..trajectories import Table, find_label, label_key, locate
+from .intake import Intake, Kinds, as_row
+from .log import RollingLog
 from .sweeper import Sweeper
-
-
-def _check_streamable(method: Any) -> None:
-    if method is not None:
-        check_method(method)
-        if method.shift or not method.retarget:
-            raise TransQError(
-                "A stream re-targets, and does not reweight. For shift= or retarget=False, use qlearn."
-            )
 
 
 class Stream:
@@ -54,6 +42,11 @@ class Stream:
         Sweep after this many finished target episodes. With None, only `sweep()` does.
     capacity : int, optional
         Keep only this many of the latest finished target episodes, and as many of the sources'.
+
+    Attributes
+    ----------
+    n_sweeps : int
+        How many sweeps have been made.
 
     Examples
     --------
@@ -87,17 +80,21 @@ class Stream:
         seed: int = 0,
     ) -> None:
         self._call = Call(formula, action, id, stage, task, target, gamma, method, feasible, seed=seed)
-        self._keys = (id, stage, task)
         self._stages = tuple(range(1, check_integer("horizon", horizon, 1) + 1))
-        self._actions = action_columns(action, formula, is_long=True)
-        self.sweep_every = None if sweep_every is None else check_integer("sweep_every", sweep_every, 1)
-        self._log = Log(id, None if capacity is None else check_integer("capacity", capacity, 1))
-        scope, words = caller_scope(), re.findall(r"\w+", repr((formula, feasible)))
-        self._scope = {word: scope[word] for word in words if word in scope}
-        for given in per_stage("method", method, self._stages):
-            _check_streamable(given)
+        self._action_columns = self._call.actions[0]
+        self._scope = texts_by_stage(formula, feasible, self._stages).capture(caller_scope())
+        if any(m and (m.shift or not m.retarget) for m in self._call.given_methods(self._stages)):
+            raise TransQError(
+                "A stream re-targets, and does not reweight. For shift= or retarget=False, use qlearn."
+            )
+        self.sweep_every = check_optional_integer("sweep_every", sweep_every, 1)
+        self._log = RollingLog(id, check_optional_integer("capacity", capacity, 1))
+        # The log numbers the episodes, since the user's id may come again once its episode is over.
+        self._numbers: dict[tuple[int, Hashable], int] = {}  # of the open ones, by task and id
+        self._n_started = 0
         self._tasks: list[Any] = [target]
-        self._checker: StepChecker | None = None
+        self._intake: Intake | None = None
+        self._kinds: Kinds = {}
         self._sweeper: Sweeper | None = None
         self._received = np.zeros(2, np.int64)  # finished episodes of the target and of the sources
         self._due = np.zeros(2, np.int64)  # the counts at which to tune again
@@ -122,77 +119,71 @@ class Stream:
         done : bool
             The episode ends here, before the horizon.
         """
-        _, stage, task_column = self._keys
-        if not isinstance(step, Mapping | pd.Series):
-            raise TransQError(f"A step is a dict from column to value, not a {type(step).__name__}.")
-        step = dict(step)
-        label = step.get(task_column, self._tasks[0]) if task is None else task
-        if not isinstance(episode_id, Hashable) or not pd.api.types.is_scalar(label) or pd.isna(label):
+        id, stage, task_column = self._call.keys
+        given = as_row(step, "A step")
+        label = given.get(task_column, self._tasks[0]) if task is None else task
+        if not pd.api.types.is_hashable(episode_id) or not pd.api.types.is_scalar(label) or pd.isna(label):
             raise TransQError(
                 f"The episode's id and task must be single values, not {show(episode_id)} and {show(label)}."
             )
-        number = find_label(label, self._tasks)
-        number = len(self._tasks) if number is None else number
-        episode = self._log.open.get((number, episode_id))
-        earlier = episode.steps if episode else []
-        t = len(earlier) + 1
-        if label_key(step.get(stage, t)) != t:
+        tasks = self._tasks if find_label(label, self._tasks) is not None else [*self._tasks, label]
+        k = find_label(label, tasks) or 0
+        number = self._numbers.get((k, episode_id), self._n_started + 1)
+        earlier = self._log.open.get(number, [])
+        t = len(earlier)
+        if label_key(given.get(stage, t + 1)) != t + 1:
             raise TransQError(
-                f"Episode {show(episode_id)} is at stage {t}, but the step has {stage}={show(step[stage])}."
+                f"Episode {show(episode_id)} is at stage {t + 1}, but the step has {stage}={show(given[stage])}."
             )
-        checker = self._checker or StepChecker(self._models(list(step)))
-        checker.check(earlier, step)
+        intake, kinds = self._intake_for(list(given)), dict(self._kinds)
+        rows = [*earlier, intake.row(t, given | {id: number, stage: t + 1, task_column: tasks[k]}, kinds)]
+        intake.check_step(rows)
+        is_over = bool(done) or len(rows) == len(self._stages)
+        if not is_over:
+            intake.look_ahead(rows)
 
-        self._checker = checker
-        if number == len(self._tasks):
-            self._tasks.append(label)
-            self._is_stale = True
-        is_over = bool(done) or t == len(self._stages)
-        self._log.record(
-            (number, episode_id), number, step | {stage: t, task_column: self._tasks[number]}, is_over
-        )
+        self._is_stale |= len(tasks) > len(self._tasks)
+        self._intake, self._kinds, self._tasks = intake, kinds, tasks
+        self._numbers[k, episode_id], self._n_started = number, max(number, self._n_started)
+        self._log.add(number, rows, is_over, is_target=k == 0)
         if is_over:
-            self._finished(number == 0, number > 0)
+            del self._numbers[k, episode_id]
+            self._finished(k == 0, k > 0)
 
     def extend(self, data: pd.DataFrame, *, task: Any = None) -> None:
         """Add finished episodes from long data, such as an existing source cohort. `task` is as for `add`."""
-        id, stage, task_column = self._keys
-        frame = Table.of(data, keys=self._keys).frame.reset_index(drop=True)
+        id, stage, task_column = keys = self._call.keys
+        frame = Table.of(data, keys=keys).frame.reset_index(drop=True)
         if task is not None or task_column not in frame:
             frame[task_column] = [self._tasks[0] if task is None else task] * len(frame)
-        codes, labels = Table(frame).codes(task_column)
-        first = labels[codes.max()] if codes.size and codes.max() >= 0 else None
-        found = locate(Table(frame), *self._keys, target=first, align="start", stages=self._stages)
-        checker = self._checker or StepChecker(self._models(list(frame)))
-        checker.check_frame(found)
+        table = Table(frame, self._action_columns)
+        found = locate(
+            table, *keys, target=self._tasks[0], align="start", stages=self._stages, needs_target=False
+        )
+        intake, kinds = self._intake_for(table.names), dict(self._kinds)
+        intake.check_cohort(found)
+        intake.learn(table, kinds)
 
-        self._checker = checker
+        self._intake, self._kinds = intake, kinds
         self._tasks += [label for label in found.layout.tasks if find_label(label, self._tasks) is None]
         tasks = np.array([find_label(label, self._tasks) for label in found.layout.tasks])[found.task]
         order = np.argsort(found.first_rows)
         positions, tasks = found.positions[order], tasks[order]
         subject, time = np.nonzero(positions >= 0)
-        numbers = self._log.n_started + 1 + np.arange(len(tasks))
-        keys = {
-            id: numbers[subject],
-            stage: time + 1,
-            task_column: pd.Series(self._tasks)[tasks[subject]].to_numpy(),
-        }
-        self._log.record_frame(frame.iloc[positions[subject, time]].copy().assign(**keys), numbers, tasks)
-        self._is_stale = True
+        numbers = self._n_started + 1 + np.arange(len(tasks))
+        labels = pd.Series(self._tasks)[tasks[subject]].to_numpy()
+        frame = frame.iloc[positions[subject, time]].copy()
+        frame[id], frame[stage], frame[task_column] = numbers[subject], time + 1, labels
+        self._log.add_frame(frame, dict(zip(numbers.tolist(), tasks == 0, strict=True)))
+        self._n_started, self._is_stale = int(numbers[-1]), True
         self._finished(int((tasks == 0).sum()), int((tasks > 0).sum()))
 
-    def _models(self, columns: list[Any]) -> list[StageModel]:
+    def _intake_for(self, columns: list[Any]) -> Intake:
+        """The first step or frame says what the columns are."""
         call = self._call
-        arguments = (
-            call.formula,
-            self._actions,
-            call.feasible,
-            self._stages,
-            [*columns, *self._keys],
-            self._scope,
+        return self._intake or Intake(
+            call.models(self._stages, [*columns, *call.keys], self._scope), call.keys[0]
         )
-        return specify(*arguments, is_long=True, keys=self._keys)
 
     def _finished(self, n_target: int, n_source: int) -> None:
         self._received += (n_target, n_source)
@@ -202,35 +193,35 @@ class Stream:
                 self.sweep()
             except TransQError as error:  # the step is in, so raising would invite the caller to add it twice
                 self._since_sweep = 0
-                self._warn_once(f"A sweep was put off, and the earlier fit stands. {error}")
+                warn_once([Notice(f"A sweep was put off, and the earlier fit stands. {error}")], self._warned)
 
     def sweep(self, retune: bool | None = None) -> None:
         """Update every stage, from the last to the first. `retune` forces or forbids tuning the penalties."""
-        if self._checker is None:
+        if self._intake is None:
             raise TransQError("The stream is empty: add steps before a sweep.")
         is_due = bool((self._received > self._due).any()) if retune is None else retune
         with one_thread():
-            if self._sweeper is None or is_due or self._is_stale or not self._sweeper.take_in(self._log):
+            if (
+                self._sweeper is None
+                or is_due
+                or self._is_stale
+                or not self._sweeper.take_in(self._log, self._intake)
+            ):
                 self._rebuild(None if is_due else self._sweeper)
             self._log.settle()
             if retune is None and self._current.is_outgrown:
                 self._rebuild(None)
-            messages = self._current.sweep()
+            notices = self._current.sweep()
         self._since_sweep, self.n_sweeps = 0, self.n_sweeps + 1
-        for message in messages:
-            self._warn_once(message)
+        warn_once(notices, self._warned)
 
     def _rebuild(self, earlier: Sweeper | None) -> None:
         self._is_stale = True
-        self._sweeper = Sweeper(self._call, self._scope, self._stages, self._tasks, self._log, earlier)
+        self._sweeper = Sweeper(self._call, self._scope, self._stages, self._log, earlier)
         self._is_stale = False
         if self._sweeper.was_tuned:
-            self._due = self._received + np.maximum(np.array(self._log.n_finished) - 1, 0)
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
+            kept = np.array([len(self._log.target), len(self._log.sources)])
+            self._due = self._received + np.maximum(kept - 1, 0)  # exceeded when as many again have come
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # the formula may call lambdas and modules
@@ -260,19 +251,34 @@ class Stream:
         return list(self._current.methods)
 
     def predict(self, new: pd.DataFrame, stage: Any = None) -> pd.DataFrame:
-        """The Q-values at the last sweep, as `Fit.predict`."""
+        """The Q-values at the last sweep, as `Fit.predict`.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._current.policy.predict(new, stage)
 
     def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
-        """The best actions at the last sweep, as `Fit.recommend`."""
+        """The best actions at the last sweep, as `Fit.recommend`.
+
+        Returns
+        -------
+        Series
+        """
         return self._current.policy.recommend(new, stage)
 
     def refit(self) -> Fit:
-        """Fit `history` in a batch, tuned afresh: the fit to report, with its summary and intervals."""
-        return self._call.fit(self.history, self._scope, self._stages)
+        """Fit `history` in a batch, tuned afresh: the fit to report, with its summary and intervals.
+
+        Returns
+        -------
+        Fit
+        """
+        return self._call.fit(self._call.prepare(self.history, self._scope, self._stages))
 
     def __repr__(self) -> str:
-        target, sources = self._log.n_finished
+        target, sources = len(self._log.target), len(self._log.sources)
         return (
             f"<transq stream for {few(self._tasks[:1])}: {target:,} target and {sources:,} source episodes, "
             f"{len(self._log.open):,} open, {self.n_sweeps:,} sweeps>"

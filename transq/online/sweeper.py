@@ -7,99 +7,80 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..api import Call
-from ..errors import show
+from ..errors import Notice
 from ..formula import Scope
 from ..induction import ENDED, UNKNOWN, Stage, induce
 from ..methods import Method, Sample, StageFit
-from ..results import Policy, Rule
-from ..solvers import TOLERANCE
-from ..study import Prepared, encode_stage
-from ..study.assemble import NO_DECISION, read_reward
-from ..trajectories.layout import find_label
+from ..results import Policy
+from ..results.notices import from_methods
+from ..study import Why, encode_stage
+from ..study.assemble import read_reward
+from ..trajectories import find_label
 from .buffer import Buffer, evict
-from .stream_log import Log, as_rows
+from .intake import Intake
+from .log import RollingLog
 
 
 class Sweeper:
     """Built from the whole log. It keeps the penalties of `earlier` if its terms and tasks are the same."""
 
     def __init__(
-        self,
-        call: Call,
-        scope: Scope,
-        stages: tuple[int, ...],
-        tasks: list[Any],
-        log: Log,
-        earlier: Sweeper | None,
+        self, call: Call, scope: Scope, stages: tuple[int, ...], log: RollingLog, earlier: Sweeper | None
     ) -> None:
-        prepared = _prepare(call, scope, stages, log.frame(with_open=True))
+        prepared = call.prepare(log.frame(with_open=True), scope, stages, needs_target=False)
         self.layout, self.codings = prepared.trajectories.layout, prepared.codings
-        self.study = replace(prepared.study, stages=[])
-        self._task_numbers = np.array([find_label(label, self.layout.tasks) or 0 for label in tasks])
-        self._absent_tasks = {
-            k for k, label in enumerate(tasks) if find_label(label, self.layout.tasks) is None
-        }
+        self.arrays = replace(prepared.arrays, stages=[])
         self._causes = {cause for reasons in prepared.reasons for cause in reasons}
         self.buffers = []
-        waiting = [episode.number for episode in log.open.values()]
-        for t, stage in enumerate(prepared.study.stages):
-            episode = prepared.rows(t).get(log.id).values.astype(np.int64)
+        for t, stage in enumerate(prepared.arrays.stages):
+            episode = prepared.rows(t).get(log.id_column).values.astype(np.int64)
             successor = np.where(
-                (stage.successor == ENDED) & np.isin(episode, waiting), UNKNOWN, stage.successor
+                (stage.successor == ENDED) & np.isin(episode, np.array(list(log.open))),
+                UNKNOWN,
+                stage.successor,
             )
-            self.buffers.append(Buffer(replace(stage, successor=successor), episode, self.study.n_tasks))
+            self.buffers.append(Buffer(replace(stage, successor=successor), episode, self.arrays.n_tasks))
 
-        self._untuned = call.methods(prepared)
-        self._shape: Any = (
-            self.layout.tasks,
-            [(coding.structure.names, coding.labels) for coding in self.codings],
-        )
+        self._shape: Any = (self.layout.tasks, [(c.structure.names, c.labels) for c in self.codings])
         self.was_tuned = earlier is None or earlier._shape != self._shape
-        self.methods: list[Method] = self._untuned if earlier is None or self.was_tuned else earlier.methods
+        self.methods: list[Method] = (
+            call.methods(prepared) if earlier is None or self.was_tuned else earlier.methods
+        )
         self._fits: list[StageFit] | None = None
         self.policy: Policy = earlier.policy if earlier else Policy(self.layout, [])
 
-    def take_in(self, log: Log) -> bool:
+    def take_in(self, log: RollingLog, intake: Intake) -> bool:
         """Encode the new steps. Returns False, having changed nothing, if the coding must be learnt again."""
-        factors = [factor for coding in self.codings if coding.encoder for factor in coding.encoder.factors]
-        episodes = list(log.changed.values())
-        if episodes and (
-            any(f.state for f in factors) or any(e.task in self._absent_tasks for e in episodes)
-        ):
+        episodes = {id: log.open.get(id) or log.finished[id] for id in log.changed}
+        tasks = {
+            id: find_label(rows[0][str(self.layout.task)], self.layout.tasks) for id, rows in episodes.items()
+        }
+        has_learnt = any(f.state for coding in self.codings if coding.encoder for f in coding.encoder.factors)
+        if episodes and (has_learnt or None in tasks.values()):
             return False
-        models = [coding.model for coding in self.codings]
-        expressions = [e for model in models for e in (*model.inputs, model.response) if e]
-        names = [v.name for e in expressions for v in e.variables] + list(models[0].action)
-        if any(model.feasibility.function or model.feasibility.column for model in models):
-            names += [name for episode in episodes for step in episode.steps for name in step]
-        rows, time = as_rows([e.steps for e in episodes], list(dict.fromkeys(names)), list(models[0].action))
-        facts = np.array(
-            [(e.number, e.task, e.n_encoded, len(e.steps) * e.is_over) for e in episodes], np.int64
+        view = intake.view(list(episodes.values()))
+        starts = dict(
+            zip(episodes, itertools.accumulate(map(len, episodes.values()), initial=0), strict=False)
         )
-        number, task, n_encoded, length = np.repeat(
-            facts.reshape(-1, 4), [len(e.steps) for e in episodes], axis=0
-        ).T
 
         encoded: list[tuple[Buffer, Stage, Any]] = []
         for t, (coding, buffer) in enumerate(zip(self.codings, self.buffers, strict=True)):
-            new = (time == t) & (n_encoded <= t)
-            if not new.any():
+            new = [id for id, rows in episodes.items() if log.changed[id] <= t < len(rows)]
+            if not new:
                 continue
-            here, successor = rows.take(new), np.where(length[new] == t + 1, ENDED, UNKNOWN)
-            known = (
-                read_reward(coding.model, here),
-                np.ones(len(here)),
-                self._task_numbers[task[new]],
-                successor,
+            rows = view.take([starts[id] + t for id in new])
+            ends_here = [id in log.finished and len(episodes[id]) == t + 1 for id in new]
+            reward, task = read_reward(coding.model, rows), np.array([tasks[id] for id in new])
+            successor = np.where(ends_here, ENDED, UNKNOWN)
+            stage, reasons = encode_stage(
+                coding, rows, reward, np.ones(len(new)), task, successor, strict=False
             )
-            stage, reasons = encode_stage(coding, here, *known, strict=False)
-            if any("unseen level" in cause or "no complete row" in cause for cause in reasons):
+            if any(cause.why in (Why.UNSEEN_LEVEL, Why.UNSEEN_ACTION) for cause in reasons):
                 return False
             self._causes |= set(reasons)
-            encoded.append((buffer, stage, number[new]))
+            encoded.append((buffer, stage, np.array(new)))
         for buffer, stage, numbers in encoded:
             buffer.append(stage, numbers)
         for buffer, later in itertools.pairwise(self.buffers):
@@ -112,40 +93,24 @@ class Sweeper:
     def is_outgrown(self) -> bool:
         """Whether a term that was constant when the penalties were tuned has begun to vary."""
         for method, stage in zip(self.methods, (buffer.stage for buffer in self.buffers), strict=True):
-            arrays = (stage.design, stage.structure, stage.reward, stage.weights, stage.task)
-            if method.is_outgrown(Sample(*arrays, self.study.n_tasks, moments=stage.moments)):
+            given = (stage.design, stage.structure, stage.reward, stage.weights, stage.task)
+            if method.is_outgrown(Sample(*given, self.arrays.n_tasks, moments=stage.moments)):
                 return True
         return False
 
-    def sweep(self) -> list[str]:
+    def sweep(self) -> list[Notice]:
         """Run the backward pass, and return what to warn of."""
-        study = replace(self.study, stages=[buffer.stage for buffer in self.buffers])
-        learnt = induce(study, self.methods, exact=False, previous=self._fits)
+        arrays = replace(self.arrays, stages=[buffer.stage for buffer in self.buffers])
+        learnt = induce(arrays, self.methods, exact=False, previous=self._fits)
         self._fits = [at_stage.fit for at_stage in learnt]
         # Penalties are settled only once a stage has target rows to correct on.
         self.methods = [
             method.settled(s.fit) if (s.weights[stage.task == 0] > 0).any() else method
-            for method, s, stage in zip(self.methods, learnt, study.stages, strict=True)
+            for method, s, stage in zip(self.methods, learnt, arrays.stages, strict=True)
         ]
-        rules = [Rule(coding, s.fit, s.candidates) for coding, s in zip(self.codings, learnt, strict=True)]
-        self.policy = Policy(self.layout, rules)
-
-        causes = sorted(self._causes - {NO_DECISION, "zero weight"})
-        messages = [f"The stream leaves out rows with: {cause}. Its refit() counts them." for cause in causes]
-        for label, coding, fit in zip(self.layout.stages, self.codings, self._fits, strict=True):
-            found = fit.details.warnings + ["a solution is not certified"] * (
-                (fit.details.violation or 0) > TOLERANCE
-            )
-            messages += [f"At stage {show(label)}, {message}." for message in found if coding.encoder]
-        return messages
-
-
-def _prepare(call: Call, scope: Scope, stages: tuple[int, ...], frame: pd.DataFrame) -> Prepared:
-    """The log as arrays. Until the target has a step, a row without weight holds its place."""
-    if find_label(call.target, frame[call.task].unique().tolist()) is not None:
-        return call.prepare(frame, scope, stages)
-    holder = frame.iloc[:1].assign(**{str(call.task): call.target, str(call.id): 0})
-    weights = np.append(np.ones(len(frame)), 0)
-    return replace(call, weights=weights).prepare(
-        pd.concat([frame, holder], ignore_index=True), scope, stages
-    )
+        self.policy = Policy.of(self.layout, self.codings, learnt)
+        causes = sorted(str(cause) for cause in self._causes if cause.is_loss)
+        lost = [
+            Notice(f"The stream leaves out rows with: {cause}. Its refit() counts them.") for cause in causes
+        ]
+        return lost + from_methods(self.policy)

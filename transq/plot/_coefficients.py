@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import TransQError, check_integer, nearest, show
+from ..fit import Fit
 from ..inference import Bootstrap
-from ..results import Fit
+from ..results import Results
 from ._canvas import BLUE, GREY, ORANGE, Canvas, name_rows, note, text_width
 from ._stages import as_list, check_fit, drawn, positions, title
 
@@ -115,13 +116,12 @@ def correction(
 
 
 def _panels(
-    fit: Fit, table: pd.DataFrame, stage: Any, terms: Any, max_terms: int, ax: Any
+    fit: Results, table: pd.DataFrame, stage: Any, terms: Any, max_terms: int, ax: Any
 ) -> tuple[Canvas, list[tuple[Any, pd.DataFrame]]]:
     """Labelled panels, each with the rows of `table` to draw on it."""
     check_integer("max_terms", max_terms, 1)
     times = positions(fit, stage)
-    ends = np.cumsum([0, *(len(rule.coding.structure.names) for rule in fit.policy.rules)])
-    whole = [table.iloc[ends[t] : ends[t + 1]].droplevel("stage") for t in times]
+    whole = [table.iloc[fit.policy.columns[t]].droplevel("stage") for t in times]
     if terms is None:
         shown = [
             _largest(rows, fit.record.stages[t].spread, max_terms)

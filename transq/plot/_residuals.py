@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..results import Fit
+from ..fit import Fit
 from ._canvas import BLUE, Canvas, note
 from ._stages import check_fit, drawn, positions, title
 
@@ -41,7 +41,7 @@ def residuals(fit: Fit, stage: Any = None, *, ax: Any = None) -> Any:
     canvas, handles = Canvas(ax, len(times), (3.3, 2.5)), {}
     for panel, t in zip(canvas.axes, times, strict=True):
         title(panel, fit, t)
-        rows, fitted = training.prepared.study.stages[t], training.fitted(t)
+        rows, fitted = training.prepared.arrays.stages[t], training.fitted(t)
         residual = training.learnt[t].y - fitted
         known = np.isfinite(residual) & (rows.weights > 0)
         borrowed = np.isin(rows.task - 1, np.flatnonzero(fit.policy.rules[t].fit.details.used))

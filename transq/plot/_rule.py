@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import TransQError, few, nearest, require, show
-from ..results import Fit
+from ..fit import Fit
 from ..results.policy import Rule
 from ..trajectories import Rows
 from ._canvas import PLAIN, Canvas, colours, name_ticks, short
@@ -128,7 +128,7 @@ def _subjects(fit: Fit, t: int, data: pd.DataFrame | None) -> Rows:
     if data is None:
         if not fit.has_rows:
             raise TransQError("A saved fit holds no subjects' rows. Give data=, for the covariates' ranges.")
-        stage = fit.training.prepared.study.stages[t]
+        stage = fit.training.prepared.arrays.stages[t]
         target = (stage.weights > 0) & (stage.task == 0)
         return fit.training.prepared.rows(t).take(target if target.any() else stage.weights > 0)
     has_stages = policy.layout.is_long and policy.layout.stage in policy.table(data)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TransQError, require
-from ..results import Fit
+from ..fit import Fit
 from ._canvas import Canvas, name_rows, name_ticks, text_width
 from ._stages import check_fit
 

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ..errors import TransQError
-from ..results import Fit
+from ..fit import Fit
+from ..results import Results
 from ._canvas import PLAIN, Canvas, short
 
 
@@ -22,7 +23,7 @@ def _is_one(stage: Any) -> bool:
     return stage is not None and not pd.api.types.is_list_like(stage)
 
 
-def positions(fit: Fit, stage: Any) -> list[int]:
+def positions(fit: Results, stage: Any) -> list[int]:
     """The places in time of one stage, a list of stages, or all."""
     labels = fit.stages if stage is None else [stage] if _is_one(stage) else list(stage)
     if not labels:
@@ -30,7 +31,7 @@ def positions(fit: Fit, stage: Any) -> list[int]:
     return [fit.policy.layout.position(label) for label in labels]
 
 
-def title(ax: Any, fit: Fit, t: int, remark: str = "") -> None:
+def title(ax: Any, fit: Results, t: int, remark: str = "") -> None:
     ax.set_title(f"Stage {short(fit.stages[t], 24)}{remark}", loc="left", fontsize="medium", **PLAIN)
 
 

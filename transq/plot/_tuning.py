@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TransQError, check_choice, require
-from ..results import Fit
+from ..fit import Fit
 from ._canvas import BLUE, GREEN, ORANGE, Canvas, note
 from ._stages import check_fit, drawn, positions, title
 

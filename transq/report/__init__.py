@@ -1,15 +1,6 @@
 """Drawing results as text, HTML and LaTeX."""
 
-from .assumptions import summarise_assumptions
-from .document import Section, Summary
-from .inference import summarise_bootstrap, summarise_evaluation
+from .document import Section, Summarised, Summary
 from .summary import summarise
 
-__all__ = [
-    "Section",
-    "Summary",
-    "summarise",
-    "summarise_assumptions",
-    "summarise_bootstrap",
-    "summarise_evaluation",
-]
+__all__ = ["Section", "Summarised", "Summary", "summarise"]

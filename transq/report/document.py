@@ -6,10 +6,12 @@ import html
 import math
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 100
@@ -78,6 +80,11 @@ def column_of(values: Sequence[float]) -> list[str]:
     return [f"{v:.{places}f}" if 10.0**-places <= abs(v) < 1e9 else number(v, 2) for v in values]
 
 
+def grid_of(table: Any) -> Any:
+    """A frame of numbers as an array of text, all with one count of decimals."""
+    return np.array(column_of(table.to_numpy().ravel().tolist()), object).reshape(table.shape)
+
+
 def p_value(value: float) -> str:
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
@@ -105,13 +112,21 @@ class Section:
 
 
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """A report of tables and notes. It prints as text, and shows as HTML in a notebook.
+
+    Made by the `summary()` of a `Fit`, `Bootstrap`, `Evaluation` or `Assumptions`.
+    """
 
     def __init__(self, title: str, sections: Sequence[Section]) -> None:
         self.title, self.sections = title, list(sections)
 
     def as_text(self) -> str:
-        """Plain text."""
+        """The report as plain text.
+
+        Returns
+        -------
+        str
+        """
         blocks = [f"{self.title}\n{'=' * len(self.title)}"]
         for section in self.sections:
             lines = [f"{section.title}:"]
@@ -136,7 +151,12 @@ class Summary:
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
-        """An HTML fragment, with every name and label escaped."""
+        """The report as an HTML fragment, with every name and label escaped.
+
+        Returns
+        -------
+        str
+        """
         classes = "transq tex2jax_ignore mathjax_ignore"  # a notebook must not typeset a name that has a $
         parts = [f'<div class="{classes}">{_STYLE}<h3>{html.escape(self.title)}</h3>']
         for section in self.sections:
@@ -148,13 +168,19 @@ class Summary:
                 for i, row in enumerate(table):
                     for j, cell in enumerate(row):
                         tag = "td" if i else "th"
-                        cell.data = f"<{tag}{' class=left' * (j in section.left)}>{cell.data}</{tag}>"
+                        cell.data = f"<{tag}{' class=left' if j in section.left else ''}>{cell.data}</{tag}>"
                 parts.append(table.as_html(data_fmts=["%s"], data_fmt="%s"))
             parts += [f"<p>{html.escape(text)}</p>" for text in section.text]
         return "\n".join([*parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment. Its tables need the booktabs package; with graphicx, the widest shrink to fit."""
+        """The report as a LaTeX fragment.
+
+        Returns
+        -------
+        str
+            Its tables need the booktabs package; with graphicx, the widest shrink to fit.
+        """
         parts = [rf"\subsection*{{{_latex(self.title)}}}"]
         for section in self.sections:
             parts.append(rf"\subsubsection*{{{_latex(section.title)}}}")
@@ -166,6 +192,19 @@ class Summary:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+class Summarised(ABC):
+    """A result that prints as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 def _latex(text: str) -> str:

@@ -5,23 +5,21 @@ from __future__ import annotations
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import check_integer, count
+from ..results import Results
 from ..solvers import TOLERANCE
-from .document import Section, Summary, column_of, number, p_value
-
-if TYPE_CHECKING:
-    from ..results import Fit
+from .document import Section, Summary, grid_of, number, p_value
 
 _MOST_LISTED = 5  # tasks or sources named in a table
 
 
 def summarise(
-    fit: Fit, max_terms: int | None, inference: pd.DataFrame | None = None, more: Sequence[Section] = ()
+    fit: Results, max_terms: int | None, inference: pd.DataFrame | None = None, more: Sequence[Section] = ()
 ) -> Summary:
     """`inference` is a bootstrap's coefficient table, and `more` its own sections."""
     record = fit.record
@@ -43,7 +41,7 @@ def summarise(
     return Summary(title, [section for section in sections if section])
 
 
-def _grouped(fit: Fit, values: Sequence[str]) -> dict[str, str]:
+def _grouped(fit: Results, values: Sequence[str]) -> dict[str, str]:
     """Each distinct value, with the stages that have it."""
     where = defaultdict(list)
     for t, value in enumerate(values):
@@ -51,7 +49,7 @@ def _grouped(fit: Fit, values: Sequence[str]) -> dict[str, str]:
     return {value: _stages(fit, positions) for value, positions in where.items()}
 
 
-def _stages(fit: Fit, positions: Sequence[int]) -> str:
+def _stages(fit: Results, positions: Sequence[int]) -> str:
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     labels = [[label(fit.stages[t]) for t in run] for run in runs]
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in labels)
@@ -64,7 +62,7 @@ def label(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def _call(fit: Fit) -> Section:
+def _call(fit: Results) -> Section:
     record = fit.record
     arguments = ", ".join(f"{name}={value}" for name, value in record.arguments.items())
     lines = [f"qlearn(formula, data, {arguments})"]
@@ -77,7 +75,7 @@ def _call(fit: Fit) -> Section:
     return Section("Call", code=lines)
 
 
-def _subjects(fit: Fit) -> Section:
+def _subjects(fit: Results) -> Section:
     layout = fit.policy.layout
     counts = np.array([stage.present for stage in fit.record.stages])
     headers = [
@@ -95,7 +93,7 @@ def _subjects(fit: Fit) -> Section:
     )
 
 
-def _left_out(fit: Fit) -> Section | None:
+def _left_out(fit: Results) -> Section | None:
     causes: dict[str, dict[int, int]] = defaultdict(dict)
     for t, stage in enumerate(fit.record.stages):
         for cause, n in stage.left_out.items():
@@ -112,7 +110,7 @@ def _left_out(fit: Fit) -> Section | None:
     return Section("Rows left out", ["Reason", "Rows", "By stage"], rows, text, left=(0, 2)) if rows else None
 
 
-def _penalties(fit: Fit) -> Section:
+def _penalties(fit: Results) -> Section:
     table = fit.stage_table()
     counts = {
         "n_target": "Target rows",
@@ -140,7 +138,7 @@ def _penalties(fit: Fit) -> Section:
     return Section("Fit and penalties" if text else "Fit", ["Stage", *shown.values()], rows, text)
 
 
-def _transfer(fit: Fit) -> Section | None:
+def _transfer(fit: Results) -> Section | None:
     table, sources = fit.stage_table(), fit.policy.layout.tasks[1:]
     if table["transfer_share"].isna().all():
         return None
@@ -170,51 +168,52 @@ def _transfer(fit: Fit) -> Section | None:
     return Section("Transfer", headers, rows, [text], left=(0, 1))
 
 
-def _coefficients(fit: Fit, most: int, inference: pd.DataFrame | None) -> list[Section]:
-    sections, start = [], 0
-    for stage, rule, record in zip(fit.stages, fit.policy.rules, fit.record.stages, strict=True):
-        coef, title = rule.fit.coef, f"Coefficients, stage {label(stage)}"
-        if coef is None:
-            return [
-                Section(
-                    "Coefficients", text=["This method has no coefficients: see predict() and recommend()."]
-                )
-            ]
-        start += len(coef)
-        if not rule.fit.is_fitted or rule.coding.encoder is None:
+def _coefficients(fit: Results, most: int, inference: pd.DataFrame | None) -> list[Section]:
+    if any(rule.fit.coef is None for rule in fit.policy.rules):
+        return [
+            Section("Coefficients", text=["This method has no coefficients: see predict() and recommend()."])
+        ]
+    table = fit.coef_table() if inference is None else inference
+    headers = {"estimate": "Estimate"}
+    if inference is not None:
+        headers |= {"debiased": "Debiased", "se": "Std. error", "lower": "Lower", "upper": "Upper"}
+    elif fit.record.uses_sources:
+        headers |= {"pooled": "Pooled", "correction": "Correction"}
+    sections = []
+    for t, (rule, columns) in enumerate(zip(fit.policy.rules, fit.policy.columns, strict=True)):
+        title = f"Coefficients, stage {label(fit.stages[t])}"
+        if rule.fit.is_fitted:
+            rows = table.iloc[columns].droplevel("stage")
+            sections.append(_coefficient_section(title, rows, headers, fit.record.stages[t].spread, most))
+        else:
             sections.append(Section(title, text=["None: there were no decisions to fit."]))
-            continue
-        names = rule.coding.encoder.names
-        size = np.nan_to_num(np.abs(coef) * record.spread)
-        size[[name == "Intercept" for name in names]] = np.inf
-        wanted = coef != 0
-        if inference is not None:
-            table = inference.iloc[start - len(coef) : start]
-            wanted = wanted | (len(coef) <= most) | (table["p_value"].to_numpy() < 0.05 / len(coef))
-        shown = np.sort(np.flatnonzero(wanted)[np.argsort(-size[wanted], kind="stable")[:most]])
-        numbers: dict[str, Any] = {"Estimate": coef}
-        if inference is not None:
-            parts = {"Debiased": "debiased", "Std. error": "se", "Lower": "lower", "Upper": "upper"}
-            numbers |= {head: table[name].to_numpy() for head, name in parts.items()}
-        elif fit.record.uses_sources:
-            numbers |= {"Pooled": rule.fit.pooled, "Correction": rule.fit.correction}
-        cells = column_of([float(values[j]) for values in numbers.values() for j in shown])
-        columns = {head: cells[i * len(shown) : (i + 1) * len(shown)] for i, head in enumerate(numbers)}
-        columns["Estimate"] = ["aliased" if cell == "-" else cell for cell in columns["Estimate"]]
-        if inference is not None:
-            columns["p-value"] = [p_value(p) for p in table["p_value"].iloc[shown]]
-        hidden = [f"{count(int(wanted.sum()) - len(shown), 'smaller term')} (see coef_table())"] * bool(
-            wanted.sum() > most
-        )
-        hidden += [f"{count(int((~wanted).sum()), 'term')} at zero"] * (not wanted.all())
-        rows = list(zip([names[j] for j in shown], *columns.values(), strict=True))
-        sections.append(
-            Section(title, ["Term", *columns], rows, [f"Not shown: {' and '.join(hidden)}."] * bool(hidden))
-        )
     return sections
 
 
-def _recommended(fit: Fit) -> Section:
+def _coefficient_section(
+    title: str, table: pd.DataFrame, headers: dict[str, str], spread: list[float], most: int
+) -> Section:
+    """The non-zero terms that move the Q-values most. With p-values, also zeros that are plainly not zero."""
+    coef = table["estimate"].to_numpy()
+    size = np.where(table.index == "Intercept", np.inf, np.nan_to_num(np.abs(coef) * spread))
+    wanted = coef != 0
+    if "p_value" in table:
+        wanted |= (len(coef) <= most) | (table["p_value"].to_numpy() < 0.05 / len(coef))
+    shown = table.iloc[np.sort(np.flatnonzero(wanted)[np.argsort(-size[wanted], kind="stable")[:most]])]
+    cells = pd.DataFrame(grid_of(shown[list(headers)]), shown.index, list(headers.values()))
+    cells["Estimate"] = np.where(shown["estimate"].isna(), "aliased", cells["Estimate"])
+    if "p_value" in table:
+        cells["p-value"] = [p_value(p) for p in shown["p_value"]]
+    hidden = []
+    if wanted.sum() > most:
+        hidden.append(f"{count(int(wanted.sum()) - most, 'smaller term')} (see coef_table())")
+    if not wanted.all():
+        hidden.append(f"{count(int((~wanted).sum()), 'term')} at zero")
+    text = [f"Not shown: {' and '.join(hidden)}."] if hidden else []
+    return Section(title, ["Term", *cells], list(cells.itertuples()), text)
+
+
+def _recommended(fit: Results) -> Section:
     shares = [
         {
             label(a): s

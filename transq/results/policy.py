@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, looked_up
 from ..errors import TransQError, count, show, warn
+from ..induction import Learnt
 from ..methods import StageFit
 from ..solvers import Design
 from ..study import StageCoding
@@ -56,10 +58,7 @@ class Rule:
         """The rows' design, and which actions are open to each."""
         assert self.coding.encoder is not None
         encoded = self.coding.encoder.encode(rows)
-        complete = encoded.complete
-        allowed = np.zeros((len(rows), len(self.candidates)), bool)
-        feasible = self.coding.model.feasibility.evaluate(rows.take(complete), self.coding.labels)
-        allowed[complete] = (feasible == 1) & ~np.isnan(feasible).any(axis=1, keepdims=True)
+        allowed, _ = self.coding.open_actions(rows, encoded.complete)
         return encoded.design, allowed & self.candidates
 
     def q_values(self, rows: Rows) -> Floats:
@@ -74,6 +73,16 @@ class Policy:
 
     layout: Layout
     rules: list[Rule]
+
+    @classmethod
+    def of(cls, layout: Layout, codings: Sequence[StageCoding], learnt: Sequence[Learnt]) -> Policy:
+        return cls(layout, [Rule(c, s.fit, s.candidates) for c, s in zip(codings, learnt, strict=True)])
+
+    @property
+    def columns(self) -> list[slice]:
+        """Where each stage's coefficients lie among all stages'."""
+        ends = itertools.accumulate((len(rule.coding.structure.names) for rule in self.rules), initial=0)
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     def table(self, new: pd.DataFrame) -> Table:
         actions = [name for rule in self.rules for name in rule.coding.model.action]
@@ -102,7 +111,7 @@ class Policy:
         else:
             codes, labels = table.codes(layout.stage)
             seen = {int(code): layout.position(labels[code]) for code in np.unique(codes[codes >= 0])}
-            time = np.array([seen.get(code, -1) for code in range(len(labels) + 1)])[codes]
+            time = looked_up([seen.get(code, -1) for code in range(len(labels))], codes)
             parts = [(t, Rows(table, everything[time == t])) for t in range(len(self.rules))]
         parts = [(t, rows) for t, rows in parts if len(rows) and self.rules[t].fit.is_fitted]
         for t, rows in parts:

@@ -25,3 +25,5 @@ class Record:
     n_valued: int
     uses_sources: bool
     notes: list[str]
+    is_weighted: bool
+    weights_column: str | None  # None if the weights were an array, or there were none

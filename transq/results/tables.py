@@ -60,6 +60,7 @@ def stages(policy: Policy, record: Record) -> pd.DataFrame:
                 "error_transfer": held_out.get("transfer", np.nan),
                 "gain": held_out.get("target_only", np.nan) - held_out.get("transfer", np.nan),
                 "gain_se": held_out.get("gain_se", np.nan),
+                "n_stand_ins": len(details.stand_ins),
             }
         )
     return pd.DataFrame(rows, label_index(policy.layout.stages, "stage"))

@@ -11,7 +11,8 @@ import pandas as pd
 from ..arrays import Floats
 from ..induction import Learnt
 from ..methods import Method
-from ..study import Prepared
+from ..study import Cause, Prepared, Why
+from .policy import Policy
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,31 @@ class Training:
     learnt: list[Learnt]
 
     @property
+    def policy(self) -> Policy:
+        return Policy.of(self.prepared.trajectories.layout, self.prepared.codings, self.learnt)
+
+    @property
     def tuned_methods(self) -> list[Method]:
         """Each stage's method with its tuning settled."""
         return [method.settled(s.fit) for method, s in zip(self.methods, self.learnt, strict=True)]
 
+    @property
+    def uses_sources(self) -> bool:
+        return self.prepared.arrays.n_tasks > 1 and any(method.uses_sources for method in self.methods)
+
+    def left_out(self, t: int) -> dict[Cause, int]:
+        """By cause, how many of the rows that the stage's method would use are left out."""
+        learnt = self.learnt[t]
+        wanted = (learnt.stage.task == 0) | self.methods[t].uses_sources
+        reasons = self.prepared.reasons[t] | {
+            Cause(Why.NO_FUTURE): (learnt.stage.weights > 0) & np.isnan(learnt.y)
+        }
+        return {cause: n for cause, rows in reasons.items() if (n := int((rows & wanted).sum()))}
+
     def fitted(self, t: int) -> Floats:
         """The Q-value of the action taken, in the rows that have one."""
         taken = self.prepared.codings[t].encoder
-        stage, q = self.prepared.study.stages[t], self.learnt[t].q
+        stage, q = self.prepared.arrays.stages[t], self.learnt[t].q
         acted = taken.actions.find(self.prepared.rows(t)) >= 0 if taken else np.zeros(len(q), bool)
         return np.where(acted, q[np.arange(len(q)), stage.design.action], np.nan)
 

@@ -12,7 +12,8 @@ from scipy.special import softmax
 
 from ..arrays import Floats
 from ..errors import TransQError, check_integer, check_number, few, nearest, show
-from ..results import Fit
+from ..fit import Fit
+from ..trajectories import choose
 from .doses import ACTIONS
 from .dynamics import DEATH, FLUID, N_STATES, SURVIVAL, VASOPRESSOR, Dynamics, load
 from .recipe import GAMMA, Study, prepare
@@ -40,6 +41,11 @@ class Cohort:
     follow_up : bool
         A patient who is still in the unit at the horizon stays in the clinicians' care, and the eventual
         outcome is credited to the last stage. With False, such a patient counts as having died.
+
+    References
+    ----------
+    Choudhary, Gupta and Thomas (2024), "ICU-Sepsis: A Benchmark MDP Built from Real Medical Data",
+    Reinforcement Learning Conference.
 
     Examples
     --------
@@ -115,6 +121,10 @@ class Cohort:
         policy : str, Fit or callable
             "clinicians"; "optimal"; an action, always taken; a fit; or a function `f(rows, stage)` that
             returns an action for each row of features.
+
+        Returns
+        -------
+        float
 
         Notes
         -----
@@ -221,30 +231,10 @@ def _follow(policy: Any, q: Floats, stage: int, dynamics: Dynamics) -> Floats:
             raise TransQError(
                 f"There is no policy {policy!r}. {nearest(policy, ['clinicians', 'optimal', *ACTIONS])}"
             )
-        return q[:, ACTIONS.index(policy)]
-    chosen = np.asarray(_choices(policy, dynamics.features.copy(), stage), object)
-    if chosen.shape not in ((), (N_STATES,)):
-        raise TransQError(
-            f"The policy must return one action, or one for each of the {N_STATES} rows it is given."
-        )
-    labels = pd.Index(np.broadcast_to(chosen, N_STATES))
-    action = pd.Index(ACTIONS).get_indexer(labels)
-    if (action < 0).any():
-        raise TransQError(
-            f"The policy chose {few(labels[action < 0].unique())}. The actions are {few(ACTIONS, 9)}."
-        )
-    return q[np.arange(N_STATES), action]
-
-
-def _choices(policy: Any, states: pd.DataFrame, stage: int) -> Any:
     if isinstance(policy, Fit):
         if any(rule.looks_back for rule in policy.policy.rules):
             raise TransQError(
                 "An exact value needs a policy of the current state alone, but this fit uses lag()."
             )
-        return policy.recommend(states, policy.stages[min(stage, len(policy.stages)) - 1])
-    if not callable(policy):
-        raise TransQError(
-            f"policy must be 'clinicians', 'optimal', an action, a fit or a function: {show(policy)[:80]}."
-        )
-    return policy(states, stage)
+        stage = policy.stages[min(stage, len(policy.stages)) - 1]
+    return q[np.arange(N_STATES), choose(policy, ACTIONS, stage, dynamics.features)]

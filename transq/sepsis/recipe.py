@@ -14,7 +14,7 @@ import pandas as pd
 from ..api import qlearn
 from ..arrays import Floats
 from ..errors import TransQError, count, few, nearest, show, warn
-from ..results import Fit
+from ..fit import Fit
 from .doses import ACTIONS, action_codes, find_cuts
 from .reward import Reward, penalty
 from .stays import Stays
@@ -56,6 +56,10 @@ class Study:
 
     def fit(self, **changes: Any) -> Fit:
         """Run `qlearn`. Keywords such as `method=`, `align=` or `formula=` replace the study's own.
+
+        Returns
+        -------
+        Fit
 
         Examples
         --------
@@ -120,6 +124,10 @@ def prepare(
     Returns
     -------
     Study
+
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
 
     Examples
     --------

@@ -75,7 +75,7 @@ class Chain(Model):
     def _modifiers(self) -> Floats:
         """Markers by actions."""
         action = np.arange(self.n_actions)
-        return np.array([action % 2 == 1, -1.0 * ((action % 2 == 0) & (action > 0))])
+        return np.where([action % 2 == 1, (action % 2 == 0) & (action > 0)], [[1.0], [-1.0]], 0.0)
 
     def _slope(self, t: int) -> float:
         return 1 + float(np.broadcast_to(self.reward_shift, self.n_stages)[t])

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..errors import TransQError
-from .model import Model
 
 _BOUND = 1e6  # Gymnasium wants finite bounds
+
+
+class Process(Protocol):
+    """What an environment needs of a simulated model."""
+
+    @property
+    def horizon(self) -> int: ...
+    @property
+    def actions(self) -> list[Any]: ...
+    @property
+    def columns(self) -> list[str]: ...
+    def start(self, n: int, rng: np.random.Generator) -> Floats: ...
+    def step(
+        self, t: int, states: Floats, action: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]: ...
+    def true_q(self, t: int, states: Floats) -> Floats: ...
 
 
 class Environment(gymnasium.Env[Floats, int]):
@@ -20,7 +35,7 @@ class Environment(gymnasium.Env[Floats, int]):
     Each `info` holds the state's optimal Q-values as "true_q".
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Process) -> None:
         self.model = model
         self.columns = ["stage", *model.columns]
         self.action_labels = model.actions

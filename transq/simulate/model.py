@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
-from ..errors import TransQError, check_integer, check_number, few, require
+from ..errors import TransQError, check_integer, check_number, require
+from ..trajectories import choose
 
 if TYPE_CHECKING:
     from .environment import Environment
@@ -118,21 +119,45 @@ class Model(ABC):
         return z @ np.asarray(self.effects, dtype=float) * self._is_rewarded(t)
 
     def start(self, n: int, rng: np.random.Generator) -> Floats:
-        """First states, a row to a subject."""
+        """Draw first states.
+
+        Returns
+        -------
+        ndarray
+            A row to a subject, with the model's `columns`.
+        """
         return np.hstack([self._core_start(n, rng), self._noise(n, rng)])
 
     def step(self, t: int, states: Floats, action: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """The rewards and next states after stage `t`, counted from 0, for actions given by position."""
+        """Take actions, given by position, at stage `t`, counted from 0.
+
+        Returns
+        -------
+        tuple of ndarray
+            The rewards, and the next states.
+        """
         mean, core = self._core_step(t, states[:, : len(self.core)], action, rng)
         noise = self.sigma * rng.standard_normal(len(states)) * self._is_rewarded(t)
         return mean + self._noise_effect(t, states) + noise, np.hstack([core, self._noise(len(states), rng)])
 
     def true_q(self, t: int, states: Floats) -> Floats:
-        """The optimal Q-values at stage `t`, counted from 0: rows by actions."""
+        """The optimal Q-values at stage `t`, counted from 0.
+
+        Returns
+        -------
+        ndarray
+            Rows by actions.
+        """
         return self._core_q(t, states[:, : len(self.core)]) + self._noise_effect(t, states)[:, None]
 
     def predict(self, new: pd.DataFrame, stage: int) -> pd.DataFrame:
-        """The true Q-values, shaped like a fit's `predict`."""
+        """The true Q-values.
+
+        Returns
+        -------
+        DataFrame
+            Shaped like a fit's `predict`.
+        """
         if stage not in range(1, self.horizon + 1):
             raise TransQError(f"There is no stage {stage!r}. The stages are 1 to {self.horizon}.")
         return pd.DataFrame(
@@ -140,13 +165,22 @@ class Model(ABC):
         )
 
     def recommend(self, new: pd.DataFrame, stage: int) -> pd.Series:
-        """The optimal actions."""
+        """The optimal actions.
+
+        Returns
+        -------
+        Series
+        """
         return self.predict(new, stage).idxmax(axis=1)
 
     def sample(self, n: int, seed: Any = 0, policy: Any = None) -> pd.DataFrame:
         """Simulate `n` subjects as long data: `id`, `stage`, the state, the action `A` and the reward `R`.
 
-        Actions are uniformly random, unless `policy` is a fit or a function `f(rows, stage)`.
+        Actions are uniformly random, unless `policy` is an action, a fit or a function `f(rows, stage)`.
+
+        Returns
+        -------
+        DataFrame
         """
         check_integer("n", n, 1)
         rng = np.random.default_rng(seed)
@@ -157,27 +191,19 @@ class Model(ABC):
             frame = pd.concat([keys, pd.DataFrame(states, columns=self.columns)], axis=1)
             action = rng.integers(len(self.actions), size=n)
             if policy is not None:
-                action = self._chosen(policy, pd.concat([*frames, frame], ignore_index=True), frame, t)
+                history = pd.concat([*frames, frame], ignore_index=True), t * n + np.arange(n)
+                action = choose(policy, self.actions, t + 1, frame, history)
             reward, states = self.step(t, states, action, rng)
             frames.append(frame.assign(A=np.array(self.actions)[action], R=reward))
         return pd.concat(frames).sort_values(["id", "stage"], ignore_index=True)
 
-    def _chosen(self, policy: Any, history: pd.DataFrame, rows: pd.DataFrame, t: int) -> Ints:
-        if isinstance(policy, Model):
-            labels = policy.recommend(rows, t + 1)
-        else:  # a fit is shown the earlier rows too, for its lags
-            labels = (
-                policy(rows, t + 1)
-                if callable(policy)
-                else policy.recommend(history, t + 1).iloc[-len(rows) :]
-            )
-        action = pd.Index(self.actions).get_indexer(pd.Index(np.broadcast_to(labels, len(rows))))
-        if (action < 0).any():
-            raise TransQError(f"The policy chose something other than the actions {few(self.actions)}.")
-        return action
-
     def regret(self, policy: Any, n: int = 10_000, seed: Any = 0) -> float:
-        """The optimal value less the policy's: the mean over `n` episodes of the discounted sum of `V* - Q*`."""
+        """The optimal value less the policy's: the mean over `n` episodes of the discounted sum of `V* - Q*`.
+
+        Returns
+        -------
+        float
+        """
         frame, total = self.sample(n, seed, policy), 0.0
         for t in range(self.horizon):
             rows = frame[frame["stage"] == t + 1]
@@ -187,7 +213,12 @@ class Model(ABC):
         return total
 
     def env(self) -> Environment:
-        """The model as a Gymnasium environment."""
+        """The model as an environment. This needs the `gym` extra.
+
+        Returns
+        -------
+        gymnasium.Env
+        """
         require("gymnasium", "gym")
         from .environment import Environment
 
@@ -196,6 +227,11 @@ class Model(ABC):
 
 def cohorts(tasks: Mapping[Any, tuple[Any, int]], seed: Any = 0) -> pd.DataFrame:
     """Simulate several tasks as one long frame, from a dict of `label: (model, subjects)`.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `Model.sample`, and `task`.
 
     Examples
     --------

@@ -31,6 +31,10 @@ class TwoStage(Model):
     n_noise, correlation, effects, sigma, gamma
         As for `Model`. The 92 noise covariates give the paper's 100 columns at stage 2.
 
+    References
+    ----------
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
+
     Examples
     --------
     >>> import transq as tq

@@ -54,9 +54,7 @@ class Design:
     def transformed(self, matrix: sparse.csc_array) -> Design:
         """The design `X @ matrix`."""
         maps = self.maps @ matrix
-        if (
-            self.n_actions > 2
-        ):  # most entries then cancel, and their rounding residue would slow every product
+        if self.n_actions > 2:  # most entries then cancel, and their rounding residue would slow each product
             maps = maps.multiply(abs(maps) > 2e-14 * (abs(self.maps) @ abs(matrix)))
         return replace(self, maps=sparse.csc_array(maps))
 

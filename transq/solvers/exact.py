@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,19 +16,8 @@ TOLERANCE = 1e-8
 _ROUNDS = 12
 
 # OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning.
-_FIRST_TRY: dict[str, Any] = {
-    "solver": "OSQP",
-    "eps_abs": 1e-9,
-    "eps_rel": 1e-9,
-    "max_iter": 1000,
-    "polish": False,
-}
-_LATER_TRIES: dict[str, Any] = {
-    "solver": "CLARABEL",
-    "tol_gap_abs": 1e-13,
-    "tol_gap_rel": 1e-13,
-    "tol_feas": 1e-13,
-}
+_FIRST_TRY = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polish": False}
+_LATER_TRIES = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
 
 
 @dataclass(frozen=True)
@@ -38,6 +27,7 @@ class Solution:
     coef: Floats
     refit: Floats  # least squares on its support
     violation: float  # the largest relative violation of the optimality conditions, over all columns
+    stands_in: bool = False  # cvxpy was asked and failed, so this is the homotopy's
 
     @property
     def certified(self) -> bool:
@@ -52,7 +42,8 @@ def solve(problem: Problem, penalty: float, *, exact: bool = True, start: Floats
     """Solve at one penalty.
 
     The homotopy proposes a working set and cvxpy solves on it. With `exact=False` the support of `start`,
-    or else the homotopy's own solution, is accepted if it passes the same check.
+    or else the homotopy's own solution, is accepted if it passes the same check. The homotopy's solution also
+    stands in if cvxpy fails, or cannot resolve the support, and is then marked as doing so.
     """
     if start is not None and not exact:
         support = np.flatnonzero(start)
@@ -64,10 +55,16 @@ def solve(problem: Problem, penalty: float, *, exact: bool = True, start: Floats
         solution = _checked(problem, penalty, path.lasso[0], path.refit[0])
         if solution.certified:
             return solution
-    return _working_set(problem, penalty, path.lasso[0])
+    found = _working_set(problem, penalty, path.lasso[0])
+    if found and found.certified:
+        return found
+    support = np.flatnonzero(path.lasso[0])
+    stand_in = _polish(problem, penalty, support, _block(problem, support), np.sign(path.lasso[0, support]))
+    return found if found and found.violation <= stand_in.violation else replace(stand_in, stands_in=True)
 
 
-def _working_set(problem: Problem, penalty: float, guess: Floats) -> Solution:
+def _working_set(problem: Problem, penalty: float, guess: Floats) -> Solution | None:
+    """cvxpy's best solution, on the guess's support and any column that violates optimality; None if it has none."""
     working = np.flatnonzero(guess)
     if not working.size:  # let cvxpy confirm that even the strongest column stays out
         working = np.array([np.argmax(np.abs(problem.cross) - problem.thresholds(penalty))])
@@ -76,16 +73,18 @@ def _working_set(problem: Problem, penalty: float, guess: Floats) -> Solution:
     for attempt in range(_ROUNDS):
         block = _block(problem, working)
         signs = _cvxpy_signs(problem, penalty, working, block, _LATER_TRIES if attempt else _FIRST_TRY)
+        if signs is None and not attempt:
+            continue
+        if signs is None:
+            break
         tried.append(_polish(problem, penalty, working, block, signs))
         if tried[-1].certified:
             break
         violators = np.flatnonzero(problem.violations(tried[-1].coef, penalty) > TOLERANCE)
-        if attempt and np.isin(violators, working).all():
-            # cvxpy cannot resolve the support any further: the homotopy's signs may.
-            tried.append(_polish(problem, penalty, working, block, np.sign(guess[working])))
+        if attempt and np.isin(violators, working).all():  # cvxpy cannot resolve the support any further
             break
         working = np.union1d(working, violators)
-    return min(tried, key=lambda solution: solution.violation)
+    return min(tried, key=lambda solution: solution.violation, default=None)
 
 
 def _block(problem: Problem, columns: Ints) -> Floats:
@@ -95,7 +94,7 @@ def _block(problem: Problem, columns: Ints) -> Floats:
 
 def _cvxpy_signs(
     problem: Problem, penalty: float, working: Ints, block: Floats, options: dict[str, Any]
-) -> Floats:
+) -> Floats | None:
     """Solve on the working set, with columns and response scaled to 1, and read off the signs."""
     import cvxpy as cp
 
@@ -114,7 +113,7 @@ def _cvxpy_signs(
     except cp.SolverError:
         pass
     if b.value is None:
-        return np.zeros(len(working))
+        return None
     step = b.value + cross - matrix @ b.value  # a proximal step tells true zeros from small values
     return np.where(np.abs(step) > thresholds, np.sign(step), 0.0)
 

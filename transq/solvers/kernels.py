@@ -11,8 +11,13 @@ import numpy as np
 from ..arrays import Floats, Ints
 
 DEPENDENT = 1e-12  # a column is dependent when this share of its square is left after projection
-GRID_RATIO = 0.85  # between successive penalties of an automatic grid
-_PATIENCE = 20.0  # an automatic grid ends once its criterion is this far above its minimum
+_INACTIVE, _ACTIVE, _REDUNDANT = 0, 1, 2  # a redundant column depends on the active ones
+# Between successive penalties of an automatic grid. Held-out error is flat over a step of this size.
+GRID_RATIO = 0.85
+# An automatic grid ends once its corrected AIC is this far above its minimum, where no better fit is plausible,
+PATIENCE = 20.0
+# or at this share of sigma / sqrt(n), below which the penalty no longer holds back a noise column.
+SMALLEST_PENALTY = 0.1
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -169,7 +174,7 @@ def homotopy(
     factor, upper = np.empty((most + 1, p + 2)), np.empty((most + 1, most + 1))
     active, signs = np.empty(most + 1, np.int64), np.empty(most + 1)
     ols, direction = np.empty(most + 1), np.empty(most + 1)
-    state = np.zeros(p, np.int64)  # 0 inactive, 1 active, 2 dependent on the active columns
+    state = np.full(p, _INACTIVE)
     gradient, slope = cross.copy(), np.zeros(p)  # the correlations at lambda are gradient + lambda * slope
     work = np.empty((n_actions, gram[0].shape[1]))
     k, reached, next_free = 0, 0, 0
@@ -197,7 +202,7 @@ def homotopy(
             event = 0.0
             if left > 1e-13 * square or not automatic:
                 for j in range(p):
-                    if state[j] == 0 and penalty[j] > 0.0 and gradient[j] != 0.0:
+                    if state[j] == _INACTIVE and penalty[j] > 0.0 and gradient[j] != 0.0:
                         side = 1.0 if gradient[j] > 0.0 else -1.0
                         room = penalty[j] - side * slope[j]
                         # The margin gives a tie to the earlier column, whatever the rounding.
@@ -222,7 +227,9 @@ def homotopy(
                 if automatic:
                     criterion = n * np.log(left + at * at * bend) + 2.0 * k * n / max(n - k, 1)
                     best = min(best, criterion)
-                    if criterion > best + _PATIENCE or grid[reached - 1] <= 0.1 * np.sqrt(left / n):
+                    if criterion > best + PATIENCE or grid[reached - 1] <= SMALLEST_PENALTY * np.sqrt(
+                        left / n
+                    ):
                         return reached, lasso, refit, residual, sizes
             if reached == grid.size:
                 break
@@ -239,7 +246,7 @@ def homotopy(
                 for j in range(p + 2):
                     row[j] -= value * factor[m, j]
             if not row[enter] > DEPENDENT * size or (k == most and sign == 0.0):
-                state[enter] = 2
+                state[enter] = _REDUNDANT
                 continue
             if k == most:
                 break
@@ -249,7 +256,7 @@ def homotopy(
             for j in range(p):
                 gradient[j] -= row[j] * row[p]
                 slope[j] += row[j] * row[p + 1]
-            upper[k, k], active[k], signs[k], state[enter] = root, enter, sign, 1
+            upper[k, k], active[k], signs[k], state[enter] = root, enter, sign, _ACTIVE
             k += 1
         else:
             gone = active[leave]
@@ -266,6 +273,6 @@ def homotopy(
             for j in range(p):
                 gradient[j] += factor[k, j] * factor[k, p]
                 slope[j] -= factor[k, j] * factor[k, p + 1]
-                if state[j] == 2 or j == gone:
-                    state[j] = 0
+                if state[j] == _REDUNDANT or j == gone:
+                    state[j] = _INACTIVE
     return reached, lasso, refit, residual, sizes

@@ -11,7 +11,8 @@ from ..arrays import Floats
 from . import kernels
 from .design import Gram
 
-_GRID_POINTS = 100
+GRID_POINTS = 100  # at most; they span seven decades, and the path nearly always ends sooner
+PATH_ROOM = 0.8  # terms for each row at which an automatic path ends, since the fit is about to interpolate
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ class Problem:
         Given penalties that lie beyond the end of the path repeat its last solution.
         """
         gram, automatic = self.gram, penalties is None
-        grid = np.empty(_GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
-        room = max(int(0.8 * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
+        grid = np.empty(GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
+        room = max(int(PATH_ROOM * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
         most = min(room + int(np.count_nonzero(self.ridge)), int(np.isfinite(self.factors).sum()))
         reached, *solutions = kernels.homotopy(
             gram.packed,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import math
 from typing import Any
 
@@ -10,148 +9,106 @@ from ..formula import Encoder, Expression, Feasibility
 from ..formula.encoder import Factor, Subterm
 from ..study import StageCoding, StageModel
 from ..trajectories import Actions, Column
+from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .functions import Functions
-from .values import expect, list_of, read_numbers, read_value, typed, write_numbers, write_value
-from .whitelist import check_code
+from .values import INTEGER, LABELS, MATRIX, NUMBERS, TEXT, VALUE, VECTOR
+
+_COLUMN = fields(Column, {"values": VECTOR, "levels": optional(LABELS)})
+_SUBTERM = fields(
+    Subterm, {"term": TEXT, "factors": list_of(INTEGER, tuple), "contrasts": list_of(optional(MATRIX), tuple)}
+)
 
 
-class CodingWriter:
-    """Writes stages, which refer by position to one list of expressions."""
+class Expressions:
+    """The one list of expressions in a file, to which its stages refer by position."""
 
-    def __init__(self, functions: Functions) -> None:
-        self.functions = functions
-        self.expressions: list[dict[str, Any]] = []
-        self._positions: dict[int, int] = {}
+    def __init__(self, functions: Functions, saved: Any = ()) -> None:
+        self.functions, self.saved = functions, list(saved)
+        self._compiled = [self._compile(entry) for entry in self.saved]
+        self._positions: dict[Expression, int] = {}
 
-    def expression(self, expression: Expression) -> int:
-        if id(expression) not in self._positions:
-            scope = self.functions.write_scope(expression.name, expression.code, expression.functions)
-            self._positions[id(expression)] = len(self.expressions)
-            self.expressions.append({"name": expression.name, "code": expression.code, **scope})
-        return self._positions[id(expression)]
+    def write(self, expression: Expression) -> int:
+        if expression not in self._positions:
+            self._positions[expression] = len(self.saved)
+            scope = self.functions.write_scope([expression])
+            self.saved.append({"name": expression.name, "code": expression.code, **scope})
+        return self._positions[expression]
 
-    def model(self, model: StageModel) -> dict[str, Any]:
-        rule = model.feasibility
-        return {
-            "text": model.text,
-            "reward": None if model.response is None else self.expression(model.response),
-            "terms": [[self.expression(factor) for factor in term] for term in model.terms],
-            "dropped": list(model.dropped),
-            "action": list(model.action),
-            "feasible": {
-                "conditions": [[write_value(label), self.expression(e)] for label, e in rule.conditions],
-                "column": rule.column,
-                "function": None
-                if rule.function is None
-                else self.functions.add_argument("feasible", rule.function),
-            },
-        }
+    def read(self, position: int) -> Expression:
+        return self._compiled[position]
 
-    def encoder(self, encoder: Encoder) -> dict[str, Any]:
-        return {
-            "columns": list(encoder.names),
-            "factors": [
-                {
-                    "expression": self.expression(factor.expression),
-                    "transforms": [{k: write_value(v) for k, v in state.items()} for state in factor.state],
-                    "levels": _write_levels(factor.levels),
-                    "shift": write_numbers(factor.shift),
-                }
-                for factor in encoder.factors
-            ],
-            "products": [
-                {
-                    "term": subterm.term,
-                    "factors": list(subterm.factors),
-                    "contrasts": [None if c is None else write_numbers(c) for c in subterm.contrasts],
-                }
-                for subterm in encoder.subterms
-            ],
-            "actions": _write_levels(encoder.actions.labels),
-            "action_columns": [
-                {"name": name, "values": write_numbers(column.values), "levels": _write_levels(column.levels)}
-                for name, column in encoder.actions.columns.items()
-            ],
-        }
+    def _compile(self, saved: Any) -> Expression:
+        name, code = TEXT.read(saved["name"]), TEXT.read(saved["code"])
+        return Expression(name, code, self.functions.read_scope(saved))
 
 
-class CodingReader:
-    """Reads stages. No expression is compiled until all have passed the whitelist."""
+def coding_codec(expressions: Expressions) -> Codec:
+    """The keys `formula` and `coding` of a stage."""
+    expression, functions = Codec(expressions.write, expressions.read), expressions.functions
+    feasibility = {
+        "conditions": pairs(VALUE, expression, list),
+        "column": optional(TEXT),
+        "function": optional(
+            Codec(lambda function: functions.add_argument("feasible", function), functions.get)
+        ),
+    }
+    model = {
+        "text": TEXT,
+        "reward": optional(expression),
+        "terms": list_of(list_of(expression, tuple), tuple),
+        "dropped": list_of(TEXT, tuple),
+        "action": list_of(TEXT, tuple),
+        "feasible": fields(Feasibility, feasibility),
+    }
+    factor = {
+        "expression": expression,
+        "transforms": list_of(by_name(VALUE)),
+        "levels": optional(LABELS),
+        "shift": NUMBERS,
+    }
+    terms = {
+        "columns": list_of(TEXT, tuple),
+        "factors": list_of(fields(Factor, factor, {"transforms": "state", "shift": "origin"})),
+        "products": list_of(_SUBTERM),
+    }
+    parts = fields(dict, terms, {"columns": "names", "products": "subterms"})
+    encoder = Codec(
+        lambda found: parts.write(found) | _write_actions(found.actions),
+        lambda saved: Encoder(**parts.read(saved), actions=_read_actions(saved)),
+    )
+    coding = {
+        "formula": fields(StageModel, model, {"reward": "response", "feasible": "feasibility"}),
+        "coding": optional(encoder),
+    }
+    return fields(_checked, coding, {"formula": "model", "coding": "encoder"})
 
-    def __init__(self, expressions: Any, functions: Functions) -> None:
-        self.functions = functions
-        scopes = [functions.read_scope(saved) for saved in list_of(expressions, dict)]
-        for saved in expressions:
-            check_code(
-                typed(saved["name"], str), typed(saved["code"], str), saved["functions"], saved["libraries"]
-            )
-        self.expressions = [
-            _expression(s["name"], s["code"], scope) for s, scope in zip(expressions, scopes, strict=True)
-        ]
 
-    def coding(self, stage: dict[str, Any]) -> StageCoding:
-        model = self._model(stage["formula"])
-        encoder = None if stage["coding"] is None else self._encoder(stage["coding"])
+def _write_actions(actions: Actions) -> dict[str, Any]:
+    columns = [{"name": name, **_COLUMN.write(column)} for name, column in actions.columns.items()]
+    return {"actions": LABELS.write(actions.labels), "action_columns": columns}
+
+
+def _read_actions(saved: Any) -> Actions:
+    return Actions(
+        LABELS.read(saved["actions"]), {c["name"]: _COLUMN.read(c) for c in saved["action_columns"]}
+    )
+
+
+def _checked(model: StageModel, encoder: Encoder | None) -> StageCoding:
+    """The coding, if its parts agree with each other."""
+    if encoder is not None:
+        actions = encoder.actions
+        expect(tuple(actions.columns) == model.action, "the action columns disagree")
         expect(
-            encoder is None or tuple(encoder.actions.columns) == model.action, "the action columns disagree"
+            all(len(c.values) == len(actions) > 0 for c in actions.columns.values()), "the actions disagree"
         )
-        return StageCoding(model, encoder)
-
-    def _model(self, saved: dict[str, Any]) -> StageModel:
-        rule = saved["feasible"]
-        return StageModel(
-            text=typed(saved["text"], str),
-            response=None if saved["reward"] is None else self.expressions[saved["reward"]],
-            terms=tuple(tuple(self.expressions[i] for i in term) for term in saved["terms"]),
-            dropped=tuple(list_of(saved["dropped"], str)),
-            action=tuple(list_of(saved["action"], str)),
-            feasibility=Feasibility(
-                [(read_value(label), self.expressions[i]) for label, i in rule["conditions"]],
-                typed(rule["column"], str, None),
-                None if rule["function"] is None else self.functions.get(rule["function"]),
-            ),
-        )
-
-    def _factor(self, saved: dict[str, Any]) -> Factor:
-        expression = self.expressions[saved["expression"]]
-        state = [{k: read_value(v) for k, v in state.items()} for state in saved["transforms"]]
-        expect(len(state) == len(expression.transforms), f"{expression.name} lacks what it learnt")
-        return Factor(expression, state, _read_levels(saved["levels"]), read_numbers(saved["shift"]).tolist())
-
-    def _encoder(self, saved: dict[str, Any]) -> Encoder:
-        factors = [self._factor(factor) for factor in saved["factors"]]
-        subterms = []
-        for product in saved["products"]:
-            contrasts = tuple(None if c is None else read_numbers(c, 2) for c in product["contrasts"])
-            for f, contrast in zip(list_of(product["factors"], int), contrasts, strict=True):
+        for factor in encoder.factors:
+            expect(len(factor.state) == len(factor.expression.transforms), "a transform lacks what it learnt")
+        for subterm in encoder.subterms:
+            for f, contrast in zip(subterm.factors, subterm.contrasts, strict=True):
                 n_levels = 0 if contrast is None else len(contrast)
-                expect(
-                    f >= 0 and n_levels == len(factors[f].levels or ()),
-                    "a contrast does not match its levels",
-                )
-            subterms.append(Subterm(typed(product["term"], str), tuple(product["factors"]), contrasts))
-        labels = _read_levels(typed(saved["actions"], list)) or ()
-        columns = {
-            c["name"]: Column(read_numbers(c["values"]), _read_levels(c["levels"]))
-            for c in saved["action_columns"]
-        }
-        expect(all(len(c.values) == len(labels) > 0 for c in columns.values()), "the actions disagree")
-        encoder = Encoder(tuple(list_of(saved["columns"], str)), factors, subterms, Actions(labels, columns))
-        width = sum(math.prod(encoder.widths(subterm)) for subterm in subterms)
+                matches = f >= 0 and n_levels == len(encoder.factors[f].levels or ())
+                expect(matches, "a contrast does not match its levels")
+        width = sum(math.prod(encoder.widths(subterm)) for subterm in encoder.subterms)
         expect(width == len(encoder.names), "the terms do not match the columns")
-        return encoder
-
-
-def _expression(name: str, code: str, scope: dict[str, Any]) -> Expression:
-    match ast.parse(code, mode="eval").body:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(column))]):
-            return Expression.of_column(name, column)
-    return Expression(name, code, scope)
-
-
-def _write_levels(levels: tuple[Any, ...] | None) -> Any:
-    return None if levels is None else write_value(list(levels))
-
-
-def _read_levels(saved: Any) -> tuple[Any, ...] | None:
-    return None if saved is None else tuple(read_value(typed(saved, list)))
+    return StageCoding(model, encoder)

@@ -11,8 +11,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
 from ..errors import TransQError, show
+from ..version import __version__
 
 FORMAT = "transq"
 VERSION = 1

@@ -2,136 +2,133 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ast
 from typing import Any
 
 import numpy as np
 
 from ..errors import TransQError
 from ..methods import Details, StageFit
-from ..results import Fit, Policy, Record, Rule, StageRecord
+from ..results import Policy, Record, Results, Rule, StageRecord
 from ..trajectories import Layout
-from .codings import CodingReader, CodingWriter
+from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
+from .codings import Expressions, coding_codec
 from .functions import Functions
-from .values import expect, list_of, read_numbers, read_value, typed, write_numbers, write_value
+from .values import FLAG, INTEGER, LABELS, NUMBER, NUMBERS, TEXT, VALUE, VECTOR
 
-Codec = tuple[Callable[[Any], Any], Callable[[Any], Any]]
-
-
-def _by_name(codec: Codec) -> Codec:
-    write, read = codec
-    return (lambda d: {k: write(v) for k, v in d.items()}), (lambda d: {k: read(v) for k, v in d.items()})
-
-
-_NUMBER: Codec = write_numbers, float
-_NUMBERS: Codec = write_numbers, lambda saved: read_numbers(saved).tolist()
-# Each is optional, and a reader ignores any other.
-_DETAILS: dict[str, Codec] = {
-    "penalties": _by_name(_NUMBER),
-    "relax": _by_name(_NUMBER),
-    "violation": _NUMBER,
-    "curves": _by_name(_by_name((write_value, read_value))),
-    "used": (lambda used: list(map(bool, used)), lambda saved: list_of(saved, bool)),
-    "source_errors": _NUMBERS,
-    "held_out": _by_name(_NUMBER),
-    "transfer_share": _NUMBER,
-    "warnings": (list, lambda saved: list_of(saved, str)),
+_KEYS = fields(dict, dict.fromkeys(("id", "stage", "task"), optional(TEXT)))
+_COEFFICIENTS = fields(dict, {"pooled": VECTOR, "correction": VECTOR})
+_CANDIDATES = list_of(FLAG, np.array)
+_RECORD = fields(
+    dict,
+    {
+        "arguments": pairs(TEXT, TEXT),
+        "value": NUMBER,
+        "n_valued": INTEGER,
+        "uses_sources": FLAG,
+        "notes": list_of(TEXT),
+        "is_weighted": FLAG,
+        "weights_column": optional(TEXT),
+    },
+)
+_STAGE_RECORD = fields(
+    StageRecord,
+    {
+        "method": TEXT,
+        "present": list_of(INTEGER),
+        "used": list_of(INTEGER),
+        "left_out": pairs(TEXT, INTEGER),
+        "recommended": NUMBERS,
+        "tied": NUMBER,
+        "spread": NUMBERS,
+    },
+)
+_DETAILS = {  # each is optional
+    "penalties": by_name(NUMBER),
+    "relax": by_name(NUMBER),
+    "violation": NUMBER,
+    "curves": by_name(by_name(VALUE)),
+    "used": list_of(FLAG),
+    "source_errors": NUMBERS,
+    "held_out": by_name(NUMBER),
+    "transfer_share": NUMBER,
+    "warnings": list_of(TEXT),
+    "stand_ins": list_of(TEXT),
 }
 
 
-def write_fit(fit: Fit, functions: Functions) -> dict[str, Any]:
-    layout, record, writer = fit.policy.layout, fit.record, CodingWriter(functions)
-    parts = zip(layout.stages, fit.policy.rules, record.stages, strict=True)
-    stages = [_write_stage(label, rule, counts, writer) for label, rule, counts in parts]
+def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
+    if any(rule.fit.coef is None or rule.fit.function is not None for rule in fit.policy.rules):
+        raise TransQError(
+            "Only linear methods can be: TwoStep and its like have no coefficients to write. Use pickle or "
+            "joblib.dump, and open the result only if you trust it."
+        )
+    layout, expressions = fit.policy.layout, Expressions(functions)
+    coding = coding_codec(expressions)
+    stages = [
+        {"label": VALUE.write(label), **_write_rule(rule, coding), "report": _STAGE_RECORD.write(record)}
+        for label, rule, record in zip(layout.stages, fit.policy.rules, fit.record.stages, strict=True)
+    ]
     return {
-        "keys": {"id": layout.id, "stage": layout.stage, "task": layout.task},
-        "tasks": write_value(list(layout.tasks)),
+        "keys": _KEYS.write(layout),
+        "tasks": LABELS.write(layout.tasks),
         "align": layout.align,
-        "gamma": float(record.gamma),
-        "expressions": writer.expressions,
+        "gamma": float(fit.record.gamma),
+        "expressions": expressions.saved,
         "stages": stages,
-        "report": {
-            "arguments": [list(pair) for pair in record.arguments.items()],
-            "value": write_numbers(record.value),
-            "n_valued": int(record.n_valued),
-            "uses_sources": bool(record.uses_sources),
-            "notes": list(record.notes),
-        },
+        "report": _RECORD.write(fit.record),
     }
 
 
-def _write_stage(label: Any, rule: Rule, record: StageRecord, writer: CodingWriter) -> dict[str, Any]:
-    if rule.fit.coef is None or rule.fit.function is not None:
-        raise TransQError(
-            f"Only linear methods can be, and {record.method.partition('(')[0]} has no coefficients to write. "
-            "Use pickle or joblib.dump, and open the result only if you trust it."
-        )
+def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Record]:
+    coding, stages = coding_codec(Expressions(functions, saved["expressions"])), saved["stages"]
+    labels, tasks = tuple(VALUE.read(stage["label"]) for stage in stages), LABELS.read(saved["tasks"])
+    expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
+    rules = [_read_rule(stage, coding) for stage in stages]
+    records = [_STAGE_RECORD.read(stage["report"]) for stage in stages]
+    for rule, record in zip(rules, records, strict=True):
+        _check_stage(rule, record, len(tasks))
+    layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
+    report = _RECORD.read(_with_weights(saved["report"]))
+    return Policy(layout, rules), Record(gamma=float(saved["gamma"]), stages=records, **report)
+
+
+def _with_weights(report: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a report of release 0.1.0, which holds the weights only as the summary shows that argument."""
+    if "is_weighted" in report:
+        return report
+    shown = dict(report["arguments"]).get("weights")
+    column = None if shown in (None, "<array>") else ast.literal_eval(shown)
+    return report | {"is_weighted": shown is not None, "weights_column": column}
+
+
+def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
     details = {name: getattr(rule.fit.details, name) for name in _DETAILS}
     return {
-        "label": write_value(label),
-        "formula": writer.model(rule.coding.model),
-        "coding": None if rule.coding.encoder is None else writer.encoder(rule.coding.encoder),
-        "pooled": write_numbers(rule.fit.pooled),
-        "correction": write_numbers(rule.fit.correction),
-        "candidates": rule.candidates.tolist(),
-        "report": {
-            "method": record.method,
-            "present": list(record.present),
-            "used": list(record.used),
-            "left_out": [list(pair) for pair in record.left_out.items()],
-            "recommended": write_numbers(record.recommended),
-            "tied": write_numbers(record.tied),
-            "spread": write_numbers(record.spread),
+        **coding.write(rule.coding),
+        **_COEFFICIENTS.write(rule.fit),
+        "candidates": _CANDIDATES.write(rule.candidates),
+        "details": {
+            name: _DETAILS[name].write(value) for name, value in details.items() if value is not None
         },
-        "details": {name: _DETAILS[name][0](value) for name, value in details.items() if value is not None},
     }
 
 
-def read_fit(saved: dict[str, Any], functions: Functions) -> Fit:
-    reader, stages, report = CodingReader(saved["expressions"], functions), saved["stages"], saved["report"]
-    id, stage, task = (typed(saved["keys"][key], str, None) for key in ("id", "stage", "task"))
-    labels, tasks = (
-        tuple(read_value(s["label"]) for s in stages),
-        tuple(read_value(typed(saved["tasks"], list))),
+def _read_rule(saved: dict[str, Any], coding: Codec) -> Rule:
+    details = {
+        name: _DETAILS[name].read(v) for name, v in saved.get("details", {}).items() if name in _DETAILS
+    }
+    fit = StageFit(**_COEFFICIENTS.read(saved), details=Details(**details))
+    return Rule(coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]))
+
+
+def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
+    fit, width = rule.fit, len(rule.coding.encoder.names) if rule.coding.encoder else 0
+    lengths = {len(part) for part in (fit.pooled, fit.correction) if part is not None}
+    expect(lengths == {width}, "the coefficients do not match the columns")
+    expect(len(rule.candidates) == max(len(rule.coding.labels), 1), "the candidates do not match the actions")
+    expect(
+        {len(fit.details.used), len(fit.details.source_errors)} <= {0, n_tasks - 1}, "the sources disagree"
     )
-    expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
-    rules = [_read_rule(s, reader, len(tasks)) for s in stages]
-    record = Record(
-        arguments={typed(name, str): typed(value, str) for name, value in report["arguments"]},
-        gamma=float(saved["gamma"]),
-        stages=[_read_record(s["report"], rule, len(tasks)) for s, rule in zip(stages, rules, strict=True)],
-        value=float(report["value"]),
-        n_valued=typed(report["n_valued"], int),
-        uses_sources=typed(report["uses_sources"], bool),
-        notes=list_of(report["notes"], str),
-    )
-    return Fit(Policy(Layout(id, stage, task, labels, tasks, saved["align"]), rules), record, None)
-
-
-def _read_rule(saved: dict[str, Any], reader: CodingReader, n_tasks: int) -> Rule:
-    coding = reader.coding(saved)
-    pooled, correction = read_numbers(saved["pooled"]), read_numbers(saved["correction"])
-    width = len(coding.encoder.names) if coding.encoder else 0
-    expect(len(pooled) == len(correction) == width, "the coefficients do not match the columns")
-    candidates = np.array(list_of(saved["candidates"], bool))
-    expect(len(candidates) == max(len(coding.labels), 1), "the candidates do not match the actions")
-    given = typed(saved.get("details", {}), dict)
-    details = Details(**{name: read(given[name]) for name, (_, read) in _DETAILS.items() if name in given})
-    expect({len(details.used), len(details.source_errors)} <= {0, n_tasks - 1}, "the sources disagree")
-    return Rule(coding, StageFit(pooled, correction, details), candidates)
-
-
-def _read_record(saved: dict[str, Any], rule: Rule, n_tasks: int) -> StageRecord:
-    record = StageRecord(
-        method=typed(saved["method"], str),
-        present=list_of(saved["present"], int),
-        used=list_of(saved["used"], int),
-        left_out={typed(cause, str): typed(n, int) for cause, n in saved["left_out"]},
-        recommended=read_numbers(saved["recommended"]).tolist(),
-        tied=float(saved["tied"]),
-        spread=read_numbers(saved["spread"]).tolist(),
-    )
-    names = rule.coding.encoder.names if rule.coding.encoder else ()
     expect(len(record.present) == len(record.used) == n_tasks, "the counts do not match the tasks")
-    expect(not rule.fit.is_fitted or len(record.spread) == len(names), "the spreads do not match")
-    return record
+    expect(not fit.is_fitted or len(record.spread) == width, "the spreads do not match")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import TransQError, few, show
-from ..formula import Scope
-from .values import list_of, typed
-from .whitelist import check_code, dotted_name
+from ..formula import Expression
+from ..formula.whitelist import Restricted, check_code, dotted_name
+from .codecs import by_name, list_of
+from .values import TEXT
 
 _LIBRARIES = {"numpy": np, "pandas": pd}
 
@@ -62,7 +63,7 @@ class Functions:
         return self.add(name, function)
 
     def require(self, names: Any) -> None:
-        absent = [name for name in list_of(names, str) if name not in self.known]
+        absent = [name for name in list_of(TEXT).read(names) if name not in self.known]
         if absent:
             example = ", ".join(f"{name!r}: {name}" for name in absent[:5])
             raise TransQError(
@@ -74,24 +75,29 @@ class Functions:
         self.require([name])
         return self.known[name]
 
-    def write_scope(self, name: str, code: str, scope: Scope) -> dict[str, Any]:
-        """Check a term's code, and name what it takes from the caller's `scope`."""
-        libraries = {
-            k: n for k, value in scope.items() for n, module in _LIBRARIES.items() if value is module
-        }
-        own = [self.add(k, value) for k, value in scope.items() if not isinstance(value, ModuleType)]
-        for path in _paths(ast.parse(code, mode="eval")):
-            root, *rest = path.split(".")
-            if isinstance(scope.get(root), ModuleType) and root not in libraries:
-                value = functools.reduce(getattr, rest, scope[root])
-                own += [self.add(path, value)] if callable(value) else []
-        check_code(name, code, own, libraries)
-        return {"functions": sorted(set(own)), "libraries": libraries}
+    def write_scope(self, expressions: Iterable[Expression]) -> dict[str, Any]:
+        """Check that a file may hold these terms, and name what they take from the caller's scope."""
+        own: set[str] = set()
+        libraries: dict[str, str] = {}
+        for expression in expressions:
+            scope = expression.functions
+            libraries |= {
+                k: n for k, value in scope.items() for n, module in _LIBRARIES.items() if value is module
+            }
+            own |= {self.add(k, value) for k, value in scope.items() if not isinstance(value, ModuleType)}
+            for path in _paths(ast.parse(expression.code, mode="eval")):
+                root, *rest = path.split(".")
+                is_own_module = isinstance(scope.get(root), ModuleType) and root not in libraries
+                if is_own_module and callable(value := functools.reduce(getattr, rest, scope[root])):
+                    own.add(self.add(path, value))
+            check_code(expression.name, expression.code, own, libraries)
+        return {"functions": sorted(own), "libraries": libraries}
 
-    def read_scope(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def read_scope(self, saved: Mapping[str, Any]) -> Restricted:
         """The scope in which `write_scope`'s names mean the given functions."""
-        scope: dict[str, Any] = {k: _LIBRARIES[n] for k, n in typed(saved["libraries"], dict).items()}
-        return scope | self._nested(list_of(saved["functions"], str), "")
+        own, libraries = list_of(TEXT).read(saved["functions"]), by_name(TEXT).read(saved["libraries"])
+        modules = {name: _LIBRARIES[library] for name, library in libraries.items()}
+        return Restricted(modules | self._nested(own, ""), own, libraries)
 
     def _nested(self, names: Collection[str], prefix: str) -> dict[str, Any]:
         """A dotted name gets a stand-in for its module, which holds nothing else."""

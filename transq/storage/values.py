@@ -1,4 +1,4 @@
-"""Numbers and labels as strict JSON."""
+"""Numbers, labels, settings and cells as strict JSON."""
 
 from __future__ import annotations
 
@@ -13,38 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
 from ..errors import TransQError, show
-
-
-def write_numbers(values: Any) -> Any:
-    """A number or an array of them, with "nan", "inf" and "-inf" as text."""
-    array = np.asarray(values, dtype=float)
-    odd = ~np.isfinite(array)
-    out = array.astype(object)
-    out[odd] = [repr(value) for value in array[odd].tolist()]
-    return out.tolist()
-
-
-def read_numbers(saved: Any, ndim: int = 1) -> Floats:
-    array = np.array(saved, dtype=float)
-    expect(array.ndim == ndim, "an array has the wrong shape")
-    return array
-
-
-def typed(value: Any, *kinds: type | None) -> Any:
-    """The value, which must be of one of these JSON types."""
-    expect((None if value is None else type(value)) in kinds, f"{value!r:.40} has the wrong type")
-    return value
-
-
-def list_of(saved: Any, kind: type) -> list[Any]:
-    return [typed(item, kind) for item in typed(saved, list)]
-
-
-def expect(holds: bool, fault: str) -> None:
-    if not holds:
-        raise ValueError(fault)
+from .codecs import Codec, expect, list_of, typed
 
 
 def _write_time(value: datetime.datetime) -> list[Any]:
@@ -133,3 +103,31 @@ def read_value(saved: Any) -> Any:
     expect(len(saved) == 1 and next(iter(saved)) in _TAGS, "a value has an unknown type")
     ((tag, form),) = saved.items()
     return _TAGS[tag][2](form)
+
+
+def _scalar(kind: type) -> Codec:
+    return Codec(kind, lambda saved: typed(saved, kind))
+
+
+def _write_numbers(values: Any) -> Any:
+    """A number or an array of them, with "nan", "inf" and "-inf" as text."""
+    array = np.asarray(values, dtype=float)
+    odd = ~np.isfinite(array)
+    out = array.astype(object)
+    out[odd] = [repr(value) for value in array[odd].tolist()]
+    return out.tolist()
+
+
+def _array(ndim: int) -> Codec:
+    def read(saved: Any) -> Any:
+        expect(np.ndim(saved) == ndim, "an array has the wrong shape")
+        return np.array(saved, dtype=float)
+
+    return Codec(_write_numbers, read)
+
+
+TEXT, INTEGER, FLAG = _scalar(str), _scalar(int), _scalar(bool)
+NUMBER, VECTOR, MATRIX = Codec(_write_numbers, float), _array(1), _array(2)
+NUMBERS = Codec(VECTOR.write, lambda saved: VECTOR.read(saved).tolist())
+VALUE = Codec(write_value, read_value)
+LABELS = list_of(VALUE, tuple)

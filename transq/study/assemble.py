@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import LARGEST, Bools, Floats, Ints, any_of, thinned
 from ..errors import TransQError, count, few, show, warn
 from ..formula import Encoder, describe_structure, learn_encoder
 from ..formula.rowwise import is_row_wise
-from ..induction import ENDED, Stage, Study
+from ..induction import ENDED, Stage, StudyArrays
 from ..methods import Structure
 from ..solvers import Design
 from ..trajectories import Rows, Trajectories, read_actions
+from ..trajectories.actions import OTHER_ACTION
 from ..trajectories.subjects import aligned
+from .causes import Cause, Why
 from .ordering import subject_order
 from .specification import Specification, StageModel
-
-NO_DECISION = "no decision (return carried back)"
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,25 @@ class StageCoding:
     def structure(self) -> Structure:
         return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
 
+    def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
+        """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""
+        allowed, is_unknown = np.zeros((len(rows), len(self.labels)), bool), np.zeros(len(rows), bool)
+        feasible = self.model.feasibility.evaluate(rows.take(among), self.labels)
+        is_unknown[among] = np.isnan(feasible).any(axis=1)
+        allowed[among] = feasible == 1
+        allowed[is_unknown] = False
+        return allowed, is_unknown
+
 
 @dataclass(frozen=True)
 class Prepared:
     """A study as arrays, with the way back to the user's rows."""
 
-    study: Study
+    arrays: StudyArrays
     codings: list[StageCoding]
     trajectories: Trajectories
     subjects: list[Ints]  # by stage, each row's subject
-    reasons: list[dict[str, Bools]]  # by stage, the rows that each cause keeps out of the regression
+    reasons: list[dict[Cause, Bools]]  # by stage, the rows that each cause keeps out of the regression
     row_weights: Floats  # by table row
 
     def rows(self, t: int) -> Rows:
@@ -82,10 +91,10 @@ def prepare(found: Trajectories, models: Specification, weights: Floats, gamma: 
 
 
 def prepare_new(
-    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, like: Study
+    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, gamma: float
 ) -> Prepared:
     """Build other subjects' arrays with a fit's coding."""
-    return _assemble(found, [coding.model for coding in codings], codings, weights, like.gamma, like.seed)
+    return _assemble(found, [coding.model for coding in codings], codings, weights, gamma, seed=0)
 
 
 def _assemble(
@@ -125,24 +134,17 @@ def _assemble(
         members.append(subjects)
         reasons.append(why)
     return Prepared(
-        Study(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights
+        StudyArrays(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights
     )
 
 
 def read_reward(model: StageModel, rows: Rows) -> Floats:
     if model.response is None:
         return np.zeros(len(rows))
-    column = model.response.evaluate(rows, []).column
-    values = column.numbers()
-    if values is None or values.ndim != 1:
-        text = few(column.present_levels()) if column.levels else "several columns"
-        raise TransQError(
-            f"The reward {model.response.name} must be numbers or True/False, but holds {text}."
-            if column.complaint is None
-            else column.complaint.partition(", or write C(")[0] + "."
-        )
-    if np.nanmax(np.abs(values), initial=0) > 1e100:
-        raise TransQError(f"The reward {model.response.name} exceeds 1e100, which cannot be squared safely.")
+    what = f"The reward {model.response.name}"
+    values = model.response.evaluate(rows, []).column.require_numbers(what)
+    if np.nanmax(np.abs(values), initial=0) > LARGEST:
+        raise TransQError(f"{what} exceeds {LARGEST:g}, which cannot be squared safely.")
     return values
 
 
@@ -165,7 +167,7 @@ def _wide_trajectories(
     present = acted | (np.isfinite(rewards) & has_reward)
     for t, model in enumerate(models):  # a reward that is recorded but undefined, as log(-1), is no ending
         if model.response and not model.response.is_column:
-            present[:, t] |= ~_any((rows.get(name).missing for name in model.response.current()), len(rows))
+            present[:, t] |= ~any_of((rows.get(name).missing for name in model.response.current()), len(rows))
     # A responder passes through a stage that has no reward of its own, on the way to a final outcome.
     after = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
     acts_later = np.logical_or.accumulate(acted[:, ::-1], axis=1)[:, ::-1]
@@ -187,10 +189,6 @@ def _wide_trajectories(
             "align='end' needs long data, because each stage of wide data has columns of its own."
         )
     return found, np.where(present, rewards, np.nan)[kept]
-
-
-def _any(masks: Iterable[Bools], n: int) -> Bools:
-    return functools.reduce(np.logical_or, masks, np.zeros(n, bool))
 
 
 def _absent(model: StageModel, rows: Rows) -> Bools:
@@ -237,61 +235,53 @@ def encode_stage(
     successor: Ints,
     *,
     strict: bool,
-) -> tuple[Stage, dict[str, Bools]]:
-    """One stage's arrays, and the rows that each cause keeps out of its regression."""
-    model, encoder = coding.model, coding.encoder
+) -> tuple[Stage, dict[Cause, Bools]]:
+    """One stage's arrays, and the rows that each cause keeps out of its regression.
+
+    With `strict`, a level that the coding lacks is an error in any row that made a decision.
+    """
+    model, encoder, n = coding.model, coding.encoder, len(rows)
     absent = _absent(model, rows)
     passive: Bools = absent.all(axis=0) & np.isfinite(reward)
-    reasons = {NO_DECISION: passive}
-    if model.response:
-        reasons[f"missing {model.response.name}"] = np.isnan(reward)
-    reasons |= {f"missing {name}": gone & ~passive for name, gone in zip(model.action, absent, strict=True)}
+    missing = {model.response.name: np.isnan(reward)} if model.response else {}
+    missing |= dict(zip(model.action, absent, strict=True))
     if encoder is None:
-        design = Design(np.ones((len(rows), 1)), np.zeros(len(rows), np.int64), sparse.csc_array((1, 0)))
-        allowed = np.zeros((len(rows), 1), bool)
-        reasons["an action that no complete row took"] = ~_any(absent, len(rows))
+        design = Design(np.ones((n, 1)), np.zeros(n, np.int64), sparse.csc_array((1, 0)))
+        allowed, unseen_by, is_other_action = np.zeros((n, 1), bool), {}, ~any_of(absent, n)
     else:
         action = encoder.actions.find(rows)
         encoded = encoder.encode(rows, action, strict=False)
-        if (
-            strict and (~encoded.complete & ~passive).any()
-        ):  # a new level matters only where there is a decision
-            encoder.encode(rows.take(~encoded.complete & ~passive))
-        design = encoded.design
-        reasons |= {f"missing {name}": missing & ~passive for name, missing in encoded.missing_by.items()}
+        if strict and (~encoded.complete & ~passive).any():
+            encoder.encode(rows.take(~encoded.complete & ~passive), strict=True)
+        design, unseen_by, is_other_action = encoded.design, encoded.unseen_by, action == OTHER_ACTION
         ready = encoded.complete & ~passive
-        allowed = np.zeros((len(rows), len(encoder.actions)), bool)
-        feasible = model.feasibility.evaluate(rows.take(ready), coding.labels)
-        known = ~_any(np.isnan(feasible).T, len(feasible))
-        allowed[ready] = (feasible == 1) & known[:, None]
-        unknown = reasons["missing feasibility"] = np.zeros(len(rows), bool)
-        unknown[ready] = ~known
-        barred = ready & ~unknown & (action >= 0) & ~allowed[np.arange(len(rows)), design.action]
+        allowed, is_unknown = coding.open_actions(rows, ready)
+        missing |= encoded.missing_by | {"feasibility": is_unknown}
+        barred = ready & ~is_unknown & (action >= 0) & ~allowed[np.arange(n), design.action]
         if barred.any():
             raise TransQError(
                 f"{count(int(barred.sum()), 'row')} took an action that feasible= rules out "
                 f"({rows.describe(barred)}; action "
                 f"{few(coding.labels[a] for a in np.unique(action[barred]))}). Correct the rule or the rows."
             )
-        reasons["an action that no complete row took"] = (action == -2) & ~np.any(
-            list(reasons.values()), axis=0
-        )
-    reasons["zero weight"] = weights == 0
+    reasons = {Cause(Why.NO_DECISION): passive}
+    reasons |= {Cause(Why.MISSING, name): gone & ~passive for name, gone in missing.items()}
+    reasons |= {Cause(Why.UNSEEN_LEVEL, name): unseen & ~passive for name, unseen in unseen_by.items()}
+    reasons[Cause(Why.UNSEEN_ACTION)] = is_other_action & ~any_of(reasons.values(), n)
+    reasons[Cause(Why.ZERO_WEIGHT)] = weights == 0
+    reasons = {cause: where for cause, where in reasons.items() if where.any()}
     reward = np.where(passive & (weights == 0), np.nan, reward)  # a return without weight is not carried back
-    reasons = {name: where for name, where in reasons.items() if where.any()}
-    excluded = _any(reasons.values(), len(rows))
-    return Stage(
-        design, coding.structure, task, reward, weights * ~excluded, successor, allowed, passive
-    ), reasons
+    weights = np.where(any_of(reasons.values(), n), 0.0, weights)
+    return Stage(design, coding.structure, task, reward, weights, successor, allowed, passive), reasons
 
 
 def _warn_of_linear_actions(prepared: Prepared) -> None:
     """Warn of a numeric action with three or more values that enters only as a straight line."""
     linear = []
-    for t, (coding, stage) in enumerate(zip(prepared.codings, prepared.study.stages, strict=True)):
+    for t, (coding, stage) in enumerate(zip(prepared.codings, prepared.arrays.stages, strict=True)):
         if coding.encoder:
             used = np.flatnonzero(stage.weights)
-            rows = prepared.rows(t).take(used[:: max(len(used) // 50, 1)])
+            rows = prepared.rows(t).take(thinned(used, 50))
             linear += [name for name in coding.model.action if coding.encoder.is_linear_in(name, rows)]
     for name in dict.fromkeys(linear):
         warn(

@@ -12,6 +12,8 @@ from ..errors import TransQError
 from ..trajectories import Column, Trajectories, read_actions
 from .specification import Specification, StageModel
 
+_FEW_VALUES = 20  # a number with no more values than this may be a code, whose order means nothing
+
 
 def subject_order(found: Trajectories, models: Specification, rewards: Floats, weights: Floats) -> Ints:
     """By task and then by rewards. Ties go by id or, without one, by the covariates and actions."""
@@ -58,7 +60,7 @@ def _centred_ranks(values: Floats) -> Floats:
 
 def _neutral_key(column: Column, outcome: Floats) -> Floats:
     """A sort key that units, origin, sign and labels do not change."""
-    if column.levels is not None or len(np.unique(column.values[~column.missing])) <= 20:
+    if column.levels is not None or len(np.unique(column.values[~column.missing])) <= _FEW_VALUES:
         _, index, counts = np.unique(column.values, return_inverse=True, return_counts=True)
         totals = [np.bincount(index, outcome**power) for power in (2, 1)]
         return np.argsort(np.lexsort([*totals, counts]))[index].astype(float)

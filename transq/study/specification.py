@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import TransQError, few, show, warn
-from ..formula import Expression, Feasibility, Formula, Scope, parse_formula
+from ..formula import Expression, Feasibility, Formula, Scope, Texts, parse_formula
 from ..formula.parse import Term, left_side
 from ..trajectories import per_stage
 from ..trajectories.table import no_such_column
@@ -38,6 +38,11 @@ class StageModel:
         """All that a decision reads."""
         return self.factors + self.feasibility.expressions
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """The inputs, and the reward if there is one."""
+        return [*self.inputs, self.response] if self.response else self.inputs
+
 
 Specification = Sequence[StageModel]
 
@@ -66,10 +71,23 @@ def action_columns(action: Any, formula: Any, is_long: bool) -> list[tuple[str, 
     return columns
 
 
+def texts_by_stage(formula: Any, feasible: Any, stages: Sequence[Any]) -> Texts:
+    """Each stage's formula and `feasible=` rule. A dict of dicts is by stage, and a plain one by action."""
+    formulas = per_stage("formula", formula, stages)
+    for text in formulas:
+        if not isinstance(text, str) or left_side(text) is None:
+            raise TransQError(
+                f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}."
+            )
+    is_nested = isinstance(feasible, Mapping) and any(isinstance(rule, Mapping) for rule in feasible.values())
+    by_stage = is_nested or isinstance(feasible, list)
+    rules = per_stage("feasible", feasible, stages) if by_stage else [feasible] * len(stages)
+    return Texts(formulas, [dict(rule) if isinstance(rule, Mapping) else rule for rule in rules])
+
+
 def specify(
-    formula: Any,
+    given: Texts,
     actions: Sequence[tuple[str, ...]],
-    feasible: Any,
     stages: Sequence[Any],
     columns: Collection[Any],
     scope: Scope,
@@ -78,24 +96,14 @@ def specify(
     keys: Collection[Any],
 ) -> list[StageModel]:
     """Parse and check every stage's model. `keys` are the id, stage, task and weight columns."""
-    texts = per_stage("formula", formula, stages)
+    texts = given.formulas
     actions = list(actions) * len(stages) if is_long else actions
     known = dict.fromkeys(columns)
     for name in (name for entry in actions for name in entry if name not in known):
         raise no_such_column(name, known)
     for name in (name for entry in actions for name in entry if name in keys):
         raise TransQError(f"Column {name!r} cannot be the action as well as the id, stage, task or weights.")
-    by_stage = isinstance(feasible, list) or (
-        isinstance(feasible, Mapping) and any(isinstance(rule, Mapping) for rule in feasible.values())
-    )
-    given = per_stage("feasible", feasible, stages) if by_stage else [feasible] * len(stages)
-    rules = [Feasibility.parse(rule, known, scope) for rule in given]
-
-    for text in texts:
-        if not isinstance(text, str) or left_side(text) is None:
-            raise TransQError(
-                f"A formula is text with a ~, such as 'y ~ a * x' or '~ a * x', not {show(text)}."
-            )
+    rules = [Feasibility.parse(rule, known, scope) for rule in given.rules]
     lefts = [
         parse_formula(f"{left_side(text)}~ 1", known, scope, "A reward cannot be '.'.") for text in texts
     ]

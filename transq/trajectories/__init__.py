@@ -1,8 +1,9 @@
 """Frames, long or wide, brought to one checked form."""
 
 from .actions import Actions, read_actions
-from .columns import Column, read_column
-from .layout import Layout, per_stage
+from .choices import choose
+from .columns import Column, label_key, read_column
+from .layout import Layout, find_label, per_stage
 from .subjects import Trajectories, locate, locate_new
 from .table import Rows, Table
 
@@ -13,6 +14,9 @@ __all__ = [
     "Rows",
     "Table",
     "Trajectories",
+    "choose",
+    "find_label",
+    "label_key",
     "locate",
     "locate_new",
     "per_stage",

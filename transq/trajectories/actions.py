@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Ints, looked_up
 from ..errors import TransQError, few
 from .columns import Column, label_key, plain
 from .table import Rows
 
 MOST_ACTIONS = 1000
+NO_ACTION, OTHER_ACTION = -1, -2  # in place of a position: missing, or not one of the known actions
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,19 @@ class Actions:
         return keys.index(label_key(label)) if label_key(label) in keys else -1
 
     def find(self, rows: Rows) -> Ints:
-        """The action each row took: -1 if it is missing, -2 if it is not one of these."""
+        """The action each row took: its position, NO_ACTION or OTHER_ACTION."""
         index, labels = _combinations(rows, list(self.columns))
         by_key = {label_key(label): a for a, label in enumerate(self.labels)}
         exact = {label: a for a, label in enumerate(self.labels)}
-        known = [exact.get(label, by_key.get(label_key(label), -2)) for label in labels]
-        return np.array([*known, -1])[index]
+        known = [exact.get(label, by_key.get(label_key(label), OTHER_ACTION)) for label in labels]
+        return looked_up(known, index, NO_ACTION)
 
 
 def read_actions(rows: Rows, names: Sequence[str]) -> Actions:
     """The actions that these rows took, in the order of their levels."""
     index, labels = _combinations(rows, names)
-    first = np.unique(index, return_index=True)[1][int((index < 0).any()) :]
+    actions, first = np.unique(index, return_index=True)
+    first = first[actions >= 0]
     return Actions(tuple(labels), {name: rows.take(first).get(name) for name in names})
 
 

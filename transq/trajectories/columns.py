@@ -9,12 +9,12 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, looked_up
 from ..errors import TransQError, few, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?(inf|Inf|infinity|Infinity)\s*")
@@ -22,21 +22,19 @@ _NEARLY_NUMBER = re.compile(
     r"\s*[<>≤≥~$€£(]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s]|(?<=m)[23]|[-.)]$)*"
 )
 _TRUTH = {"false": 0, "true": 1}
-_NOT_AVAILABLE = {
-    ".",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "#n/a",
-    "unknown",
-}
+_NOT_AVAILABLE = set(". - -- ? na n/a n.a. nan null none missing #n/a unknown".split())  # noqa: SIM905
+
+
+class Complaint(NamedTuple):
+    """Why a column's values should not become dummies unasked."""
+
+    fault: str  # with its remedy, and without the full stop
+    column: str
+
+    def error(self, is_term: bool = True) -> TransQError:
+        """A term, unlike a reward or a weight, has a second remedy."""
+        escape = f", or write C({self.column}) if the values are categories" if is_term else ""
+        return TransQError(f"{self.fault}{escape}.")
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Column:
 
     values: Floats
     levels: tuple[Any, ...] | None = None
-    complaint: str | None = None  # why it may be used only inside C()
+    complaint: Complaint | None = None  # why it may be used only inside C()
 
     @property
     def missing(self) -> Bools:
@@ -58,10 +56,11 @@ class Column:
     def take(self, positions: Any) -> Column:
         return replace(self, values=self.values[positions])
 
-    def recode(self, new: Sequence[Any], missing: Any = np.nan, dtype: Any = float) -> Any:
+    def recode(self, new: Sequence[Any]) -> Floats:
         """Replace each level by its entry in `new`."""
-        table = np.array([*new, missing], dtype=dtype)
-        return table[np.where(self.missing, -1, self.values).astype(np.int64)]
+        return looked_up(
+            np.array(new, float), np.where(self.missing, -1, self.values).astype(np.int64), np.nan
+        )
 
     def numbers(self) -> Floats | None:
         """The values as numbers, with True as 1; None if some are text."""
@@ -72,6 +71,16 @@ class Column:
         if np.isin(self.values, unreadable).any():
             return None
         return self.recode([np.nan if isinstance(key, str) else key for key in keys])
+
+    def require_numbers(self, what: str) -> Floats:
+        """The values of a reward or a weight, which must be one number for each row."""
+        values = self.numbers()
+        if values is not None and values.ndim == 1:
+            return values
+        if self.complaint:
+            raise self.complaint.error(is_term=False)
+        found = few(self.present_levels()) if self.levels else "several columns"
+        raise TransQError(f"{what} must be numbers or True/False, but holds {found}.")
 
     def categorical(self) -> Column:
         """The same column with each distinct number as a level."""
@@ -158,7 +167,7 @@ def factorize(name: str, values: Any) -> tuple[Ints, list[Any]]:
         labels = [spelt.get(label, label) if isinstance(label, str) else label for label in labels]
     kept: dict[Any, int] = {}
     positions = [-1 if is_blank(label) else kept.setdefault(label, len(kept)) for label in labels]
-    return np.array([*positions, -1])[codes], list(kept)
+    return looked_up(positions, codes), list(kept)
 
 
 def is_blank(value: Any) -> bool:
@@ -214,14 +223,12 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     return Column(found.recode(np.argsort(order).tolist()), tuple(levels[i] for i in order), complaint)
 
 
-def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> str | None:
+def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> Complaint | None:
     """Why these values should not become dummies unasked, if there is a reason."""
     if not all(isinstance(u, str | numbers.Number) for u in uniques):
         kinds = {type(u).__name__ for u in uniques if not isinstance(u, str | numbers.Number)}
-        return (
-            f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}. Turn "
-            f"them into numbers (days since entry, say), or write C({name}) to treat each as a category."
-        )
+        fault = f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}"
+        return Complaint(f"{fault}. Turn them into numbers (days since entry, say)", name)
     number = np.array([not isinstance(label_key(u), str) for u in uniques])
     nearly = np.array(
         [isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques]
@@ -233,10 +240,8 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> str
     if not most_rows and not most_values:
         return None
     odd = [u for u, is_number in zip(uniques, number, strict=True) if not is_number]
-    return (
-        f"Column {name!r} is mostly numbers but holds text: {few(odd)}. Convert it to numbers "
-        f"(pandas.read_csv takes na_values= and decimal=), or write C({name}) if the values are categories."
-    )
+    fault = f"Column {name!r} is mostly numbers but holds text: {few(odd)}"
+    return Complaint(f"{fault}. Convert it to numbers (pandas.read_csv takes na_values= and decimal=)", name)
 
 
 def _warn_of_merged_codes(name: str, labels: list[Any], keys: list[Any]) -> None:
@@ -249,7 +254,8 @@ def _warn_of_merged_codes(name: str, labels: list[Any], keys: list[Any]) -> None
     if merged:
         warn(
             f"Column {name!r} is read as numbers, so some of these count as the same: {few(merged, 6)}. If "
-            "they are different codes, put a letter before each."
+            "they are different codes, put a letter before each.",
+            topic=f"merged codes in {name}",
         )
 
 
@@ -266,5 +272,6 @@ def warn_of_near_duplicates(name: str, labels: Iterable[Any]) -> None:
         warn(
             f"Column {name!r} has labels that differ only in case, outer spaces or encoding: "
             f"{few(alike, 6)}. They are treated as different; use .str.strip().str.lower() if they are the "
-            "same."
+            "same.",
+            topic=f"similar labels in {name}",
         )

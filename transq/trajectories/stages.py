@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
+from ..arrays import Ints, looked_up
 from ..errors import TransQError, few
 from .columns import from_dictionary, label_key
 from .table import Table
@@ -34,9 +34,9 @@ def read_stages(table: Table, name: str) -> tuple[Ints, list[Any]]:
     dtype = getattr(from_dictionary(table.raw(name)), "dtype", None)
     keys = seen if getattr(dtype, "ordered", False) else _keys(name, [labels[i] for i in seen])
     distinct = sorted(set(keys))
-    position = np.full(len(labels) + 1, -1)
+    position = np.full(len(labels), -1)
     position[seen] = [distinct.index(key) for key in keys]
-    return position[codes], [labels[seen[keys.index(key)]] for key in distinct]
+    return looked_up(position, codes), [labels[seen[keys.index(key)]] for key in distinct]
 
 
 def _keys(name: str, labels: list[Any]) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints
+from ..arrays import Ints, looked_up
 from ..errors import TransQError, count, few, nearest, show
 from .columns import natural_key, warn_of_near_duplicates
 from .layout import Layout, find_label
@@ -48,8 +48,12 @@ def locate(
     align: str,
     stages: tuple[Any, ...] | None,
     gaps: bool = False,
+    needs_target: bool = True,
 ) -> Trajectories:
-    """Check the key columns and place every row. `stages` are the labels, when they are already known."""
+    """Check the key columns and place every row. `stages` are the labels, when they are already known.
+
+    `gaps` allows partial trajectories. Without `needs_target`, the target may have no rows yet.
+    """
     table.id = id
     if task is None and target is not None:
         raise TransQError(
@@ -67,7 +71,7 @@ def locate(
     tasks: tuple[Any, ...] = ("target",)
     row_task = np.zeros(len(rows), np.int64)
     if task is not None:
-        row_task, tasks = _tasks(task, keys[task][0][rows], keys[task][1], target)
+        row_task, tasks = _tasks(task, keys[task][0][rows], keys[task][1], target, needs_target)
     subject = np.arange(len(rows))
     if id is not None:
         codes, ids = keys[id]
@@ -101,14 +105,11 @@ def locate(
 def locate_new(table: Table, layout: Layout) -> Trajectories:
     """Place the rows of new long data among a fit's stages. Trajectories may be partial."""
     task, target = None, None
-    if (
-        layout.task is not None and layout.task in table
-    ):  # it only tells subjects apart, so any target will do
-        codes, labels = table.codes(layout.task)
-        task, target = (layout.task, labels[codes.max()]) if codes.max() >= 0 else (None, None)
-    keys = (layout.id, layout.stage, task)
+    if layout.task is not None and layout.task in table and table.codes(layout.task)[0].max() >= 0:
+        task, target = layout.task, layout.tasks[0]
+    known: dict[str, Any] = {"target": target, "align": layout.align, "stages": layout.stages}
     return locate(
-        table, *keys, target=target, align=layout.align, stages=layout.stages, gaps=layout.align == "start"
+        table, layout.id, layout.stage, task, **known, gaps=layout.align == "start", needs_target=False
     )
 
 
@@ -139,7 +140,7 @@ def _known_stages(table: Table, name: str, stages: tuple[Any, ...]) -> tuple[Int
         raise TransQError(
             f"Column {name!r} has stages that the fit lacks: {few(unknown)}. It has {few(stages, 10)}."
         )
-    return np.array([found.get(i, -1) for i in range(len(labels) + 1)])[codes], list(stages)
+    return looked_up([found.get(i, -1) for i in range(len(labels))], codes), list(stages)
 
 
 def _filled_rows(table: Table, keys: dict[str, Ints]) -> Ints:
@@ -169,7 +170,9 @@ def _filled_rows(table: Table, keys: dict[str, Ints]) -> Ints:
     return rows
 
 
-def _tasks(name: str, codes: Ints, labels: list[Any], target: Any) -> tuple[Ints, tuple[Any, ...]]:
+def _tasks(
+    name: str, codes: Ints, labels: list[Any], target: Any, needs_target: bool
+) -> tuple[Ints, tuple[Any, ...]]:
     """Number the tasks, the target first."""
     seen = sorted(np.unique(codes).tolist(), key=lambda i: natural_key(labels[i]))
     tasks = [labels[i] for i in seen]
@@ -179,9 +182,12 @@ def _tasks(name: str, codes: Ints, labels: list[Any], target: Any) -> tuple[Ints
             f"task={name!r} needs target=, the cohort to learn for. Choose from {few(tasks, 10)}."
         )
     first = 0 if target is None else find_label(target, tasks)
-    if first is None:
+    if first is None and needs_target:
         raise TransQError(f"The target {show(target)} is not in column {name!r}. {nearest(target, tasks)}")
-    seen.insert(0, seen.pop(first))
+    if first is None:
+        seen, labels = [len(labels), *seen], [*labels, target]
+    else:
+        seen.insert(0, seen.pop(first))
     number = np.zeros(len(labels), np.int64)
     number[seen] = np.arange(len(seen))
     return number[codes], tuple(labels[i] for i in seen)

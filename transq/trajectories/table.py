@@ -81,7 +81,7 @@ class Table:
             ids = self.frame[self.id].iloc[positions].drop_duplicates()
             if not ids.isna().any():
                 return f"{self.id} {few(ids)}"
-        return f"row{'s' * (len(positions) > 1)} {few(self.frame.index[positions])}"
+        return f"{'row' if len(positions) == 1 else 'rows'} {few(self.frame.index[positions])}"
 
 
 def no_such_column(name: Any, names: Collection[Any]) -> TransQError:

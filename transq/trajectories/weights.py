@@ -31,10 +31,7 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
                 f"{what} must be a column's name, or one number for each of the {table.n:,} rows."
             )
         column = read_column(what, list(given) if is_sequence else pd.Series(given))
-    values = column.numbers()
-    if values is None:
-        raise TransQError(column.complaint or f"{what} must be numbers, but there is text among them.")
-    return values
+    return column.require_numbers(what)
 
 
 def read_weights(found: Trajectories, given: Any) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Mapping
+from typing import Any
 
 from ..errors import TransQError
 
@@ -36,6 +37,17 @@ _OPERATORS = (
 _STRUCTURES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Subscript)
 
 STANDARD_NAMES = {"np": "numpy", "pd": "pandas"}
+
+
+class Restricted(dict[str, Any]):
+    """A scope that was read from a file. Any expression made in it must pass `check_code` to be compiled."""
+
+    def __init__(self, names: Mapping[str, Any], own: Collection[str], libraries: Mapping[str, str]) -> None:
+        super().__init__(names)
+        self.own, self.libraries = own, libraries
+
+    def check(self, name: str, code: str) -> None:
+        check_code(name, code, self.own, self.libraries)
 
 
 def check_code(name: str, code: str, own: Collection[str], libraries: Mapping[str, str]) -> None:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
-from ..errors import TransQError, count, few, show
-from ..formula import caller_scope
-from ..study import Prepared
-from ..trajectories import per_stage
+from ...arrays import Bools, Floats, Ints
+from ...errors import TransQError, count, few, show
+from ...formula import caller_scope
+from ...study import Prepared
+from ...trajectories import per_stage
 from .estimators import Followed
-from .policies import AS_OBSERVED, Candidate
+from .policies import AS_OBSERVED, Candidate, at_choice
 from .propensity import Decisions, Propensity, looks_confounded, propensity
 
 
@@ -28,7 +28,7 @@ class _Made(NamedTuple):
 class Scored:
     def __init__(self, prepared: Prepared, given: Any) -> None:
         self.prepared = prepared
-        found, stages = prepared.trajectories, prepared.study.stages
+        found, stages = prepared.trajectories, prepared.arrays.stages
         labels, weights = found.layout.stages, prepared.subject_weights.copy()
         self.is_target = (found.task == 0) & (weights > 0)
         self.kept = self.is_target.copy()
@@ -36,8 +36,8 @@ class Scored:
         self._is_uneven = False
         self._made: list[_Made] = []
         rewards = np.zeros(found.positions.shape)
-        by_stage = (
-            per_stage("propensity", given, labels) if isinstance(given, list) else [given] * len(stages)
+        by_stage = per_stage(
+            "propensity", given if isinstance(given, list) else [given] * len(labels), labels
         )
         for t, (stage, subjects) in enumerate(zip(stages, prepared.subjects, strict=True)):
             rewards[subjects, t] = stage.reward
@@ -63,7 +63,7 @@ class Scored:
         if self.kept.sum() < 2:
             raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
         since_entry = np.maximum(np.cumsum(found.positions[self.kept] >= 0, axis=1) - 1, 0)
-        self._discount = prepared.study.gamma**since_entry
+        self._discount = prepared.arrays.gamma**since_entry
         self.rewards = rewards[self.kept] * self._discount
         self.weights = weights[self.kept] / weights[self.kept].sum()
         self.ess = 1 / float(self.weights @ self.weights)
@@ -71,7 +71,7 @@ class Scored:
 
     def _decisions(self, t: int, given: Any) -> _Made:
         prepared = self.prepared
-        stage, coding = prepared.study.stages[t], prepared.codings[t]
+        stage, coding = prepared.arrays.stages[t], prepared.codings[t]
         action = (
             coding.encoder.actions.find(prepared.rows(t)) if coding.encoder else np.full(len(stage.task), -1)
         )
@@ -115,7 +115,7 @@ class Scored:
     ) -> tuple[list[Ints], list[Floats], list[list[Ints]]]:
         """By stage, each decision's action and Q-values from the fit without it; and every fold's actions."""
         chosen = [np.full(len(made.rows), AS_OBSERVED) for made in self._made]
-        shapes = zip(self._made, self.prepared.study.stages, strict=True)
+        shapes = zip(self._made, self.prepared.arrays.stages, strict=True)
         q: list[Floats] = [np.zeros((len(made.rows), stage.design.n_actions)) for made, stage in shapes]
         by_fold = []
         for held, weights in folds:
@@ -134,7 +134,7 @@ class Scored:
             ratio = np.where(chooses, (chosen[t] == made.action) / made.propensity.taken, 1.0)
             ratios.append(self._by_subject(t, ratio, 1))
             makes.append(self._by_subject(t, chooses))
-            values.append(self._by_subject(t, q[t][np.arange(len(chooses)), chosen[t]] * chooses))
+            values.append(self._by_subject(t, at_choice(q[t], chosen[t], otherwise=0.0)))
         return Followed(
             np.column_stack(ratios), np.column_stack(makes), np.column_stack(values) * self._discount
         )

@@ -2,37 +2,47 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from ..arrays import Ints, one_thread
-from ..errors import TransQError, check_integer, count, few, show, warn
-from ..induction import Study, induce
-from ..methods import Method
-from ..results.tables import require_coefficients, term_index
-from ..results.training import Training
-from ..solvers import TOLERANCE
+from ...arrays import Floats, Ints, one_thread
+from ...errors import TransQError, check_integer, count, few, show, warn
+from ...induction import StudyArrays, induce
+from ...methods import Method
+from ...results import Results, Training
+from ...results.tables import require_coefficients
+from ...solvers import TOLERANCE
+from ..resampling import Resampling, Units
 from .debiased_pass import DebiasedPass, debiased_pass
-from .intervals import Bootstrap, Resampling
-from .resampling import Units
+from .intervals import Bootstrap
 
-if TYPE_CHECKING:
-    from ..results import Fit
+# Chakraborty, Laber and Zhao's alpha. With every subject tied, m is n^(2/3); a larger one widens the intervals.
+RESAMPLE_ALPHA = 0.5
+# At an exact tie the resamples show only about two thirds of the bias from the maximum. The rest is this share
+# of what they show, and counts as error of either sign.
+UNSEEN_BIAS = 0.5
+_RARE = 30  # a level that more units hold is lost with a chance below exp(-30)
 
-_ALPHA = 0.5  # m = n^((1 + alpha (1 - ties)) / (1 + alpha)), after Chakraborty, Laber and Zhao
-_RARE = 30  # a level with more rows than this is never lost
+
+class _Replicate(NamedTuple):
+    shrunken: Floats
+    debiased: Floats
+    drawn: Any  # how often each target unit is among the m drawn
+    lost_a_level: bool
+    is_uncertified: bool
 
 
 @dataclass(frozen=True)
 class _Job:
     """All that a worker needs: arrays and tuned methods."""
 
-    study: Study
+    arrays: StudyArrays
     methods: list[Method]
     row_units: list[Ints]
     rare: list[Ints]  # the units that hold each rare action or level
@@ -42,26 +52,29 @@ class _Job:
     seed: int
     exact: bool
 
-    def run(self, numbers: Iterable[int]) -> list[tuple[Any, ...]]:
+    def run(self, numbers: Iterable[int]) -> list[_Replicate]:
         with one_thread():
             return [self._replicate(number) for number in numbers]
 
-    def _replicate(self, number: int) -> tuple[Any, ...]:
-        counts, smaller = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
-        weights = [counts[unit] for unit in self.row_units]
-        fits = [learnt.fit for learnt in induce(self.study, self.methods, weights=weights, exact=self.exact)]
-        deviations = smaller * len(smaller) / self.m - 1
-        return (
-            np.concatenate([fit.coef for fit in fits]),
-            self.debiased.coefficients(deviations),
-            smaller.astype(np.int16),
-            any(not counts[holders].any() for holders in self.rare),
-            any((fit.details.violation or 0) > TOLERANCE for fit in fits),
+    def _replicate(self, number: int) -> _Replicate:
+        counts, drawn = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
+        weights = [counts[unit].astype(float) for unit in self.row_units]
+        fits = [learnt.fit for learnt in induce(self.arrays, self.methods, weights=weights, exact=self.exact)]
+        return _Replicate(
+            shrunken=np.concatenate([fit.coef for fit in fits]),
+            debiased=self.debiased_at(drawn),
+            drawn=drawn.astype(np.int16),
+            lost_a_level=any(not counts[holders].any() for holders in self.rare),
+            is_uncertified=any((fit.details.violation or 0) > TOLERANCE for fit in fits),
         )
+
+    def debiased_at(self, drawn: Any) -> Floats:
+        """The debiased estimate when the target's units have the weights `drawn * n / m`, whose mean is 1."""
+        return self.debiased.coefficients(drawn * self.units.n_target / self.m - 1)
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Results,
     n_boot: int,
     seed: int,
     n_jobs: int | None,
@@ -87,36 +100,51 @@ def bootstrap(
     with one_thread():
         chain, learnt, caveats = debiased_pass(training, row_units)
         ties = max((chain.tied_share(t, learnt[t]) for t in range(1, len(learnt))), default=0.0)
-        adaptive = int(np.ceil(n ** ((1 + _ALPHA * (1 - ties)) / (1 + _ALPHA)) - 1e-9))
-        size = adaptive if m == "adaptive" else n if m == "n" else int(m)
+        size = _adaptive_size(n, ties) if m == "adaptive" else n if m == "n" else int(m)
         rare = _rare_groups(training, row_units)
-        job = _Job(prepared.study, training.tuned_methods, row_units, rare, chain, units, size, seed, exact)
-    shrunken, debiased, drawn, lost, uncertified = map(
-        np.array, zip(*_run(job, n_boot, n_jobs, progress), strict=True)
-    )
-
+        job = _Job(prepared.arrays, training.tuned_methods, row_units, rare, chain, units, size, seed, exact)
+    replicates = _run(job, n_boot, n_jobs, progress)
     with one_thread():
-        # The mean replicate less the pass at the mean resample is the bias from the maximum over actions,
-        # free of the simulation noise in everything linear.
-        scale, centre = np.sqrt(size / n), debiased.mean(axis=0)
-        bias = scale * (centre - chain.coefficients(drawn.mean(axis=0) * n / size - 1))
-        estimate = chain.coefficients() - bias
-    # At a tie the resamples show only about two thirds of that bias. The rest counts as error, of either sign.
-    errors = scale * (debiased - centre) + np.outer(np.resize([0.5, -0.5], n_boot), bias)
-    projections, ends = (
-        list(chain.projections),
-        np.cumsum([len(s.structure.names) for s in prepared.study.stages]),
-    )
-    for t, columns in enumerate(np.split(np.arange(ends[-1]), ends[:-1])):
+        estimate, errors = _estimate_and_errors(job, replicates)
+
+    projections = list(chain.projections)
+    for t, columns in enumerate(fit.policy.columns):
         if projections[t] and np.abs(errors[:, columns]).max() <= 1e-12 * np.abs(estimate[columns]).max():
             projections[t] = None
             caveats.append(
                 f"At stage {show(fit.stages[t])} the target's responses show no noise to resample."
             )
-    resampling = Resampling(n_boot, n, size, ties, cluster, int(lost.sum()), int(uncertified.sum()), caveats)
+    n_lost, n_uncertified = sum(r.lost_a_level for r in replicates), sum(r.is_uncertified for r in replicates)
+    resampling = Resampling(n_boot, n, size, ties, cluster, n_lost, n_uncertified, caveats)
+    shrunken = np.array([replicate.shrunken for replicate in replicates])
     result = Bootstrap(fit, resampling, estimate, errors, shrunken, projections, chain.units)
-    _warn(result, term_index(fit.policy))
+    _warn(result)
     return result
+
+
+def _adaptive_size(n: int, ties: float) -> int:
+    """`m = n^((1 + alpha (1 - ties)) / (1 + alpha))`, rounded up: n without ties, and fewer as they grow."""
+    return int(np.ceil(n ** ((1 + RESAMPLE_ALPHA * (1 - ties)) / (1 + RESAMPLE_ALPHA)) - 1e-9))
+
+
+def _estimate_and_errors(job: _Job, replicates: list[_Replicate]) -> tuple[Floats, Floats]:
+    """The debiased estimate less its bias, and a draw of its error from each resample.
+
+    Write T(c) for the debiased estimate when the units are drawn c times. T is linear but for the maximum over
+    actions, so the bias from that maximum, free of simulation noise in everything linear, is
+
+        bias    = sqrt(m / n) * (mean_b T(c_b) - T(mean_b c_b))
+        error_b = sqrt(m / n) * (T(c_b) - mean_b T(c_b))  +/-  UNSEEN_BIAS * bias
+
+    The root takes a resample of m to the scale of n, and the sign alternates from one resample to the next.
+    """
+    scale = np.sqrt(job.m / job.units.n_target)
+    estimates = np.array([replicate.debiased for replicate in replicates])
+    mean_draw = np.mean([replicate.drawn for replicate in replicates], axis=0)
+    bias = scale * (estimates.mean(axis=0) - job.debiased_at(mean_draw))
+    signs = np.resize([1, -1], len(replicates))
+    errors = scale * (estimates - estimates.mean(axis=0)) + UNSEEN_BIAS * np.outer(signs, bias)
+    return job.debiased.coefficients() - bias, errors
 
 
 def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
@@ -126,12 +154,12 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
         used = np.flatnonzero(training.learnt[t].weights)
         if coding.encoder is None or not used.size:
             continue
-        design, rows = training.prepared.study.stages[t].design, training.prepared.rows(t).take(used)
+        design, rows = training.prepared.arrays.stages[t].design, training.prepared.rows(t).take(used)
         codes: list[Any] = [design.action[used]]
         codes += [
             f.expression.evaluate(rows, f.state).column.values for f in coding.encoder.factors if f.levels
         ]
-        head = design.states[used[:50]]
+        head = design.states[used[:50]]  # a few rows rule out most columns quickly
         two_valued = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
         codes += [column for column in design.states[:, two_valued][used].T if len(np.unique(column)) == 2]
         for code in codes:
@@ -142,18 +170,18 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
     return groups
 
 
-def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> list[tuple[Any, ...]]:
+def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> list[_Replicate]:
     from tqdm import tqdm
 
     workers = effective_n_jobs(n_jobs)
-    size = 5 if workers == 1 else -(-n_boot // (10 * workers))
+    size = 5 if workers == 1 else math.ceil(n_boot / (10 * workers))  # of a task, which moves the bar
     tasks = (delayed(job.run)(range(start, min(start + size, n_boot))) for start in range(0, n_boot, size))
     try:
         parallel = Parallel(n_jobs, max_nbytes=None, return_as="generator")
     except ValueError:  # this backend returns its results all at once
         parallel = Parallel(n_jobs, max_nbytes=None)
-    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-    results: list[tuple[Any, ...]] = []
+    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+    results: list[_Replicate] = []
     with tqdm(
         total=n_boot, desc="Bootstrap", disable=not shown, delay=0 if progress else 2, leave=bool(progress)
     ) as bar:
@@ -163,10 +191,10 @@ def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> l
     return results
 
 
-def _warn(result: Bootstrap, index: Any) -> None:
+def _warn(result: Bootstrap) -> None:
     for caveat in result.resampling.caveats:
         warn(caveat)
-    unknown = [f"{term} (stage {stage})" for stage, term in index[result.debiased.isna().to_numpy()]]
+    unknown = [f"{term} (stage {stage})" for stage, term in result.debiased.index[result.debiased.isna()]]
     if unknown:
         warn(
             f"The target's own rows cannot identify {count(len(unknown), 'coefficient')}, so they have no interval: "

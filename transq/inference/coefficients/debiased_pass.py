@@ -7,23 +7,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
-from ..errors import few, show
-from ..induction import Learnt, Study, induce, subset
-from ..methods import OLS
-from ..results.policy import best_action
-from ..results.training import Training
-from ..solvers import Design
-from .debias import Debiased, Projection, project
+from ...arrays import Bools, Floats, Ints
+from ...errors import few, show
+from ...induction import Learnt, StudyArrays, induce, subset
+from ...results.policy import best_action
+from ...results.training import Training
+from ...solvers import Design
+from .debias import project
+from .projection import Debiased, Projection
 
-_TIE_THRESHOLD = 3.29  # a contrast within this many standard errors of 0 (p > 0.001) counts as a tie
+# A contrast within this many standard errors of 0 (p > 0.001) counts as a tie. Missing a tie loses coverage,
+# whereas a false one only widens the intervals a little.
+TIE_THRESHOLD = 3.29
+TIE_ROWS = 500  # on which the share of ties is estimated, to within about 0.02
 
 
 @dataclass(frozen=True)
 class DebiasedPass:
     """It runs on the target's rows alone."""
 
-    study: Study
+    arrays: StudyArrays
     projections: list[Projection | None]
     units: list[Ints]  # by stage, the unit of each projected row
     residuals: Sequence[Floats] = ()
@@ -38,14 +41,17 @@ class DebiasedPass:
         if deviations is not None:
             for method, unit, residual in zip(methods, self.units, self.residuals, strict=True):
                 method.noise = deviations[unit] * residual
-        return induce(self.study, methods, value=self._value, exact=False)
+        return induce(self.arrays, methods, value=self._value, exact=False)
 
     def _value(self, t: int, learnt: Learnt) -> Floats:
-        """Where columns were left out, the residual goes back too, so only errors in contrasts pass on."""
+        """Each row's value: `max_a Q(s, a)` or, where the core leaves columns out, `y + max_a Q(s, a) - Q(s, A)`.
+
+        In the second form the terms without the action cancel, so the shrinkage of those does not pass on.
+        """
         value, projection = learnt.best_value, self.projections[t]
         if projection is not None and not projection.is_exact:
             rows = projection.rows
-            value[rows] += learnt.y[rows] - learnt.q[rows, self.study.stages[t].design.action[rows]]
+            value[rows] += learnt.y[rows] - learnt.q[rows, self.arrays.stages[t].design.action[rows]]
         return value
 
     def coefficients(self, deviations: Floats | None = None) -> Floats:
@@ -58,24 +64,23 @@ class DebiasedPass:
         rows = np.flatnonzero(np.isfinite(learnt.q).sum(axis=1) > 1)
         if projection is None or coef is None or not rows.size:
             return 0.0
-        some = rows[:: len(rows) // 500 + 1]
-        design = self.study.stages[t].design.take(some)
+        some = rows[:: len(rows) // TIE_ROWS + 1]
+        design = self.arrays.stages[t].design.take(some)
         order = np.argsort(-learnt.q[some], axis=1)
         contrast = design.under(order[:, 0]).dense() - design.under(order[:, 1]).dense()
         error = np.linalg.norm(contrast[:, projection.core] @ projection.core_map * self.residuals[t], axis=1)
-        return float(np.mean(np.abs(contrast @ coef) <= _TIE_THRESHOLD * error)) * len(rows) / len(learnt.q)
+        return float(np.mean(np.abs(contrast @ coef) <= TIE_THRESHOLD * error)) * len(rows) / len(learnt.q)
 
 
 def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPass, list[Learnt], list[str]]:
     """The pass, its outcome on the data, and the caveats to warn of."""
-    study, labels = training.prepared.study, training.prepared.trajectories.layout.stages
-    rows = [np.flatnonzero(stage.task == 0) for stage in study.stages]
+    arrays, labels = training.prepared.arrays, training.prepared.trajectories.layout.stages
+    rows = [np.flatnonzero(stage.task == 0) for stage in arrays.stages]
     projections = [
-        project(stage, learnt, classical=repr(method) == repr(OLS()))
-        for stage, learnt, method in zip(study.stages, training.learnt, training.methods, strict=True)
+        project(s, m.is_least_squares) for s, m in zip(training.learnt, training.methods, strict=True)
     ]
-    alone, caveats = Study(subset(study.stages, rows), 1, study.gamma, study.seed), []
-    for t in reversed(range(1, len(rows) if study.gamma else 0)):
+    alone, caveats = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed), []
+    for t in reversed(range(1, len(rows) if arrays.gamma else 0)):
         q = training.learnt[t].q[rows[t]]
         unsupported = _unsupported(alone.stages[t].design, q, projections[t])
         actions = few(training.prepared.codings[t].labels[a] for a in np.flatnonzero(unsupported.any(axis=0)))

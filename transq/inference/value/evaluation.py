@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
-from .intervals import t_table
+from ...arrays import Floats
+from ...report import Summarised, Summary
+from ..student import t_table
+from .summary import summarise_evaluation
 
-if TYPE_CHECKING:
-    from ..report import Summary
 
-
-class Evaluation:
+class Evaluation(Summarised):
     """Estimated policy values. Made by `Fit.evaluate` and `Fit.compare`; it prints as a table.
 
     Attributes
@@ -46,50 +43,49 @@ class Evaluation:
         notes: list[str],
     ) -> None:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
-        influence = np.where(ess < 2, np.nan, influence)  # a lone subject's weight says nothing of the error
-        self._influence = influence  # a column for each policy, whose length is its standard error
+        # A column for each policy, whose length is its standard error. A lone subject says nothing of that.
+        self._influence = np.where(ess < 2, np.nan, influence)
         self.n, self._n_units, self.notes = n, n_units, notes
-        self.value, self.se, self.ess = (
-            float(values[0]),
-            float(np.linalg.norm(influence[:, 0])),
-            float(ess[0]),
-        )
+        self.value, self.ess = float(values[0]), float(ess[0])
+        self.se = float(np.linalg.norm(self._influence[:, 0]))
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By policy: `value`, `se`, `lower`, `upper` and `ess`.
+        """The values with their intervals, at level `1 - alpha`.
 
-        With several policies, also the first one's paired `difference` from each, with `difference_se`,
-        `difference_lower`, `difference_upper` and `p_value`.
+        Returns
+        -------
+        DataFrame
+            By policy: `value`, `se`, `lower`, `upper` and `ess`. With several policies, also the first one's
+            paired `difference` from each, with `difference_se`, `difference_lower`, `difference_upper` and
+            `p_value`.
         """
         influence, values = self._influence, self._values
         df = np.clip(self._ess, 2, self._n_units) - 1
         own = t_table(values, np.linalg.norm(influence, axis=0), df, alpha)
-        columns = {
-            "value": values,
-            **{name: own[name] for name in ("se", "lower", "upper")},
-            "ess": self._ess,
-        }
+        table = pd.DataFrame({"value": values, **own, "ess": self._ess}, self._names).drop(columns="p_value")
         if len(values) > 1:
             gap = np.append(np.nan, values[0] - values[1:])
             se = np.append(np.nan, np.linalg.norm(influence[:, :1] - influence[:, 1:], axis=0))
-            paired = t_table(gap, se, np.minimum(df, df[0]), alpha)
-            columns |= {"difference": gap} | {
-                k if k == "p_value" else f"difference_{k}": v for k, v in paired.items()
-            }
-        return pd.DataFrame(columns, self._names)
+            table["difference"] = gap
+            for name, column in t_table(gap, se, np.minimum(df, df[0]), alpha).items():
+                table[name if name == "p_value" else f"difference_{name}"] = column
+        return table
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By policy: `lower` and `upper`."""
+        """Intervals at level `1 - alpha`.
+
+        Returns
+        -------
+        DataFrame
+            By policy: `lower` and `upper`.
+        """
         return self.table(alpha)[["lower", "upper"]]
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The values and differences, with the assumptions behind them."""
-        from ..report import summarise_evaluation
+        """The values and differences, with the assumptions behind them.
 
-        return summarise_evaluation(self, alpha)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        Returns
+        -------
+        Summary
+        """
+        return summarise_evaluation(self.table(alpha), self.notes, alpha)

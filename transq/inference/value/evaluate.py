@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, one_thread
-from ..errors import TransQError, check_choice, check_integer, count, few, show, warn
-from ..induction import Study
-from ..study import Prepared, prepare_new
-from ..trajectories import locate
-from ..trajectories.layout import find_label
-from ..trajectories.weights import read_weights
+from ...arrays import Bools, Floats, one_thread
+from ...errors import TransQError, check_choice, check_integer, count, few, show, warn
+from ...results import Results
+from ...study import Prepared, prepare_new
+from ...trajectories import find_label, locate
+from ...trajectories.weights import read_weights
+from ..resampling import Units
 from .estimators import NAMES, estimate, instability
 from .evaluation import Evaluation
-from .policies import Candidate, named
-from .resampling import Units
+from .policies import TARGET_ONLY, Candidate, is_word, named
 from .scoring import Scored
 
-if TYPE_CHECKING:
-    from ..results import Fit
-
-_RARELY_TAKEN = 0.02  # a propensity below this is poor overlap, if it holds for 1% of the decisions
-_FEWEST_EFFECTIVE = 15
+# Overlap is poor if more than RARE_SHARE of a stage's choices had a chance below RARELY_TAKEN, since each of
+# those that was followed counts 50 times over; or if fewer subjects than this are effective, too few for a t interval.
+RARELY_TAKEN, RARE_SHARE, FEWEST_EFFECTIVE = 0.02, 0.01, 15
 
 
 def evaluate(
-    fit: Fit,
+    fit: Results,
     data: pd.DataFrame | None,
     policies: Mapping[str, Any] | Sequence[Any],
     given: Any,
@@ -60,9 +56,11 @@ def evaluate(
             )
             between = instability(np.array([np.bincount(unit, other[1]) for other in others]))
             results.append((value, np.append(np.bincount(unit, influence), between), ess))
-            rare = scored.share_below(chosen, _RARELY_TAKEN)
-            if rare > 0.01 or ess < min(_FEWEST_EFFECTIVE, 0.99 * scored.ess):
-                poor.append(f"{name} (effective n {ess:.0f}{f', {rare:.0%} rarely taken' * (rare > 0.01)})")
+            rare = scored.share_below(chosen, RARELY_TAKEN)
+            if rare > RARE_SHARE:
+                poor.append(f"{name} (effective n {ess:.0f}, {rare:.0%} rarely taken)")
+            elif ess < min(FEWEST_EFFECTIVE, 0.99 * scored.ess):  # a small sample alone is not poor overlap
+                poor.append(f"{name} (effective n {ess:.0f})")
             if candidate.n_infeasible:
                 notes.append(
                     f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed."
@@ -93,7 +91,7 @@ def _source(given: Any) -> str:
     return "The propensities are taken as known."
 
 
-def _held_out(fit: Fit, data: pd.DataFrame) -> Prepared:
+def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
     """New target subjects, in the fit's coding."""
     layout, table = fit.policy.layout, fit.policy.table(data)
     task = layout.task if layout.task in table else None
@@ -108,15 +106,12 @@ def _held_out(fit: Fit, data: pd.DataFrame) -> Prepared:
         table = fit.policy.table(table.frame[(codes == position) | (codes < 0)])
     id = layout.id if layout.is_long or layout.id in table else None
     found = locate(table, id, layout.stage, task, target=None, align=layout.align, stages=layout.stages)
-    weighted = fit.record.arguments.get("weights")
-    if weighted == "<array>":
+    if fit.record.is_weighted and fit.record.weights_column is None:
         raise TransQError(
             "The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name."
         )
-    weights = read_weights(found, ast.literal_eval(weighted) if weighted else None)
-    return prepare_new(
-        found, [rule.coding for rule in fit.policy.rules], weights, Study([], 1, fit.record.gamma, 0)
-    )
+    weights = read_weights(found, fit.record.weights_column)
+    return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma)
 
 
 def _folds(prepared: Prepared, units: Units, n_folds: int, seed: int) -> Iterator[tuple[Bools, list[Floats]]]:
@@ -129,14 +124,14 @@ def _folds(prepared: Prepared, units: Units, n_folds: int, seed: int) -> Iterato
     fold[: units.n_target] = np.random.default_rng(seed).permutation(units.n_target) % n_folds
     for number in range(fold.max() + 1):
         held = fold[units.of_subject] == number
-        yield held, [1.0 * ~held[subjects] for subjects in prepared.subjects]
+        yield held, [np.where(held[subjects], 0.0, 1.0) for subjects in prepared.subjects]
 
 
-def _leaks(fit: Fit, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:
+def _leaks(fit: Results, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:
     """Warnings for policies that were learnt from the very subjects they are scored on."""
     leaked = []
     for name, policy in policies.items():
-        learner = fit if policy is None or (isinstance(policy, str) and policy == "target-only") else policy
+        learner = fit if policy is None or is_word(policy, TARGET_ONLY) else policy
         trained = learner.training.prepared if getattr(learner, "has_rows", False) else None
         if trained is None or (learner is fit and trained is scored):
             continue
@@ -156,6 +151,8 @@ def _leaks(fit: Fit, scored: Prepared, policies: Mapping[str, Any]) -> list[str]
 def _fingerprints(prepared: Prepared, columns: list[Any]) -> pd.Series:
     """A hash of each target subject's last row, without the id, which other subjects may reuse."""
     found = prepared.trajectories
-    last = found.positions[np.arange(len(found.task)), -1 - np.argmax(found.positions[:, ::-1] >= 0, axis=1)]
+    last = np.zeros(len(found.task), np.int64)
+    for positions in found.positions.T:
+        last = np.where(positions >= 0, positions, last)
     rows = found.table.frame.iloc[last[found.task == 0]][[c for c in columns if c != found.layout.id]]
     return pd.util.hash_pandas_object(rows.select_dtypes(["number", "bool"]).astype(float), index=False)

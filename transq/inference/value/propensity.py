@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..arrays import Bools, Floats, Ints
-from ..errors import TransQError, check_number, count, few, show
-from ..formula import Scope, learn_encoder, parse_formula
-from ..study import StageCoding
-from ..trajectories import Actions, Rows
-from ..trajectories.weights import row_numbers
+from ...arrays import Bools, Floats, Ints
+from ...errors import TransQError, check_number, count, few, show
+from ...formula import Scope, learn_encoder, parse_formula
+from ...study import StageCoding
+from ...trajectories import Actions, Rows
+from ...trajectories.weights import row_numbers
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,8 @@ def propensity(given: Any, decisions: Decisions, scope: Scope) -> Propensity:
             raise TransQError(
                 f"The propensities add up to more than 1: {given}. To give them by stage, use a list."
             )
-        by_action *= total / np.maximum(
-            by_action.sum(axis=1, keepdims=True), 1e-300
-        )  # among the feasible actions
+        # What the infeasible actions would have had goes to the others.
+        by_action *= total / np.maximum(by_action.sum(axis=1, keepdims=True), 1e-300)
         taken = by_action[np.arange(n), action]
     elif isinstance(given, numbers.Real):
         taken = np.full(n, check_number("propensity", given, 0, 1))
@@ -90,9 +89,8 @@ def propensity(given: Any, decisions: Decisions, scope: Scope) -> Propensity:
 def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     """The formula's design, NaN in incomplete rows. Its left side is taken to be the action."""
     rows, model = decisions.rows, decisions.coding.model
-    formula = parse_formula(
-        "~" + text.partition("~")[2], rows.table.names, scope, "Name the propensity's covariates."
-    )
+    right = "~" + text.partition("~")[2]
+    formula = parse_formula(right, rows.table.names, scope, "Name the propensity's covariates.")
     terms = [term for term in formula.terms if not any(factor.is_void(decisions.t) for factor in term)]
     complete = np.ones(len(rows), bool)
     for factor in (factor for term in terms for factor in term):
@@ -109,9 +107,8 @@ def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
             complete &= ~missing
     if not complete.any():
         raise TransQError(f"No row has all the covariates of the propensity formula {show(text)}.")
-    encoded = learn_encoder(terms, rows.take(complete), Actions((0,), {}), len(rows)).encode(
-        rows, strict=False
-    )
+    encoder = learn_encoder(terms, rows.take(complete), Actions((0,), {}), len(rows))
+    encoded = encoder.encode(rows, strict=False)
     return np.where(encoded.complete[:, None], encoded.design.dense(), np.nan)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ...arrays import Bools, Floats
 
 NAMES = {
     "dr": "Sequential doubly robust estimates",
@@ -29,15 +29,21 @@ def estimate(
 ) -> tuple[float, Floats, float]:
     """The value, each subject's influence on it, and the effective sample size.
 
-    `weights` sum to 1. `scores` are those of each stage's fitted propensity model, whose estimation the
-    influence allows for.
+    With rho_t the product of a subject's ratios up to stage t, the value is the weighted mean of
+
+        ipw    sum_t rho_t r_t
+        wipw   sum_t rho_t r_t / mean(rho_t)
+        dr     Q_1 + sum_t rho_t (r_t + Q_{t+1} - Q_t)
+
+    `weights` sum to 1. `scores` are those of each stage's fitted propensity model. Its estimation is allowed
+    for by taking from the influence its regression on them.
     """
     after = np.cumprod(policy.ratio, axis=1)
     final = weights * after[:, -1]
     ess = float(final.sum() ** 2 / (final @ final)) if final.any() else 0.0
     if not ess and estimator != "dr":
         return np.nan, np.full(len(weights), np.nan), ess
-    first: Floats = np.zeros(len(weights))
+    first: Floats = np.zeros(len(weights))  # the part that no ratio multiplies
     if estimator == "wipw":
         after = after / (weights @ after)
         means = weights @ (after * rewards)
@@ -51,7 +57,8 @@ def estimate(
     value = float(weights @ each)
     influence = weights * (each - value)
 
-    tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1] * policy.chooses * weights[:, None]
+    # A stage's propensity multiplies the terms from that stage on.
+    tails = np.where(policy.chooses, np.cumsum(terms[:, ::-1], axis=1)[:, ::-1], 0) * weights[:, None]
     fitted = 0
     for t, score in enumerate(scores):
         if score.shape[1] and policy.chooses[:, t].any():

@@ -6,11 +6,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ..diagnostics import ImportanceWeights, MMDWeights
-from ..errors import TransQError, show
-from ..methods import OLS, Lasso, TransLasso
-from ..methods.paper import PaperTransLasso
-from .values import read_value, write_value
+from ...diagnostics import ImportanceWeights, MMDWeights
+from ...errors import TransQError, show
+from ...methods import OLS, Lasso, TransLasso
+from ...methods.paper import PaperTransLasso
+from ...storage.values import read_value, write_value
 
 _CLASSES: dict[str, Any] = {
     "TransLasso": TransLasso,

@@ -2,49 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ..arrays import Floats, Ints
-from ..errors import TransQError, check_choice, check_number, few, nearest, show
-from ..results.policy import label_series
-from ..trajectories import Rows
-from .debias import Projection
-
-if TYPE_CHECKING:
-    from ..report import Summary
-    from ..results import Fit
+from ...arrays import Floats, Ints, looked_up
+from ...errors import TransQError, check_choice, check_number, few, nearest, show
+from ...report import Summary
+from ...results import Results
+from ...results.policy import label_series
+from ...trajectories import Rows
+from ..resampling import Resampling
+from ..student import t_table
+from .projection import Projection
+from .summary import summarise_bootstrap
 
 _CHUNK = 500  # new subjects scored at a time
-
-
-@dataclass(frozen=True)
-class Resampling:
-    """How the resamples were drawn, and what went wrong in them."""
-
-    n_boot: int
-    n: int  # the target's subjects or clusters
-    m: int
-    tied_share: float
-    cluster: str | None
-    n_lost: int
-    n_uncertified: int
-    caveats: list[str]
-
-
-def t_table(estimate: Floats, se: Floats, df: Floats | float, alpha: float) -> dict[str, Floats]:
-    """Standard errors, two-sided t intervals and p-values."""
-    check_number("alpha", alpha, 0, 1, strict=True)
-    half = special.stdtrit(df, 1 - alpha / 2) * se
-    with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = 2 * special.stdtr(df, -np.abs(estimate / se))
-    return {"se": se, "lower": estimate - half, "upper": estimate + half, "p_value": p_value}
 
 
 class Bootstrap:
@@ -77,7 +53,7 @@ class Bootstrap:
 
     def __init__(
         self,
-        fit: Fit,
+        fit: Results,
         resampling: Resampling,
         debiased: Floats,
         errors: Floats,
@@ -89,8 +65,7 @@ class Bootstrap:
         self.m, self.n_lost = resampling.m, resampling.n_lost
         self._projections, self._units = projections, units
         self._estimate, self._errors = np.nan_to_num(debiased), np.nan_to_num(errors)
-        ends = np.cumsum([0, *(len(rule.coding.structure.names) for rule in fit.policy.rules)])
-        self._columns = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
+        self._columns = fit.policy.columns
 
         unknown, self._df = np.ones(len(debiased), bool), np.full(len(debiased), np.nan)
         for t, projection in enumerate(projections):
@@ -103,7 +78,7 @@ class Bootstrap:
         self.replicates = pd.DataFrame(shrunken, columns=index)
 
     def _degrees_of_freedom(self, t: int, influence: Floats) -> Floats:
-        """Satterthwaite's, from how unevenly each estimate draws on the units."""
+        """Satterthwaite's: `1 / sum(share^2)`, over each unit's share of an estimate's squared influence."""
         projection, unit = self._projections[t], self._units[t]
         assert projection is not None
         shares = influence**2 @ sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
@@ -112,7 +87,13 @@ class Bootstrap:
         return np.clip(1 / np.maximum((shares**2).sum(axis=1), 1e-300), 1, most)
 
     def coef_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By (stage, term): `estimate`, `debiased`, `se`, `lower`, `upper` and `p_value`."""
+        """The estimates with their intervals, at level `1 - alpha`.
+
+        Returns
+        -------
+        DataFrame
+            By (stage, term): `estimate`, `debiased`, `se`, `lower`, `upper` and `p_value`.
+        """
         debiased = self.debiased.to_numpy()
         columns = t_table(debiased, self.bse.to_numpy(), self._df, alpha)
         return pd.DataFrame(
@@ -120,7 +101,7 @@ class Bootstrap:
         )
 
     def conf_int(self, alpha: float = 0.05, method: str = "debiased") -> pd.DataFrame:
-        """Intervals at level `1 - alpha`, indexed like `fit.params`: `lower` and `upper`.
+        """Intervals at level `1 - alpha`.
 
         Parameters
         ----------
@@ -128,24 +109,32 @@ class Bootstrap:
             The default covers the target's true coefficients. The others show only how the shrunken
             estimate varies at its tuned penalties. They inherit the bias from shrinkage and from the
             sources, ignore tied actions, and can cover far less often than they claim.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `fit.params`: `lower` and `upper`.
         """
         check_number("alpha", alpha, 0, 1, strict=True)
         if check_choice("method", method, ("debiased", "percentile", "basic")) == "debiased":
             return self.coef_table(alpha)[["lower", "upper"]]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # an aliased term has no replicates
-            ends = np.nanquantile(self.replicates.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0)
+        ends = self.replicates.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
         ends = ends if method == "percentile" else 2 * self.params.to_numpy() - ends[::-1]
         return pd.DataFrame(ends.T, self.params.index, ["lower", "upper"])
 
     def contrast(self, weights: Any, stage: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Inference for linear combinations of the coefficients: a row each, with `coef_table`'s columns.
+        """Inference for linear combinations of the coefficients.
 
         Parameters
         ----------
         weights : dict, Series, DataFrame or array
             A weight by term, or without `stage` by (stage, term). A DataFrame has a contrast in each row.
             An array has a weight for every coefficient, of the stage if one is given.
+
+        Returns
+        -------
+        DataFrame
+            A row for each contrast, with the columns of `coef_table`.
         """
         matrix, names = self._contrast_matrix(weights, stage)
         return pd.DataFrame(self._infer(matrix, alpha), names)
@@ -157,11 +146,7 @@ class Bootstrap:
         values: Any
         names: Any
         if isinstance(weights, Mapping | pd.Series):
-            keys, values, names = (
-                list(weights.keys()),
-                [[value for _, value in weights.items()]],
-                ["contrast"],
-            )
+            keys, values, names = list(weights.keys()), [[v for _, v in weights.items()]], ["contrast"]
         elif isinstance(weights, pd.DataFrame):
             keys, values, names = list(weights.columns), weights.to_numpy(), weights.index
         else:
@@ -228,11 +213,11 @@ class Bootstrap:
         plausible: list[tuple[Any, ...]] = [()] * len(new)
         for t, rows in self.fit.policy.split(new, stage):
             own = self.fit.policy.rules[t].coding.labels
-            position = np.array([labels.index(label) if label in labels else -1 for label in own] + [-1])
+            position = [labels.index(label) if label in labels else -1 for label in own]
             for start in range(0, len(rows), _CHUNK):
                 some = rows.take(slice(start, start + _CHUNK))
                 top, numbers[some.positions], kept = self._advantage(t, some, alpha)
-                chosen[:, some.positions] = position[top]
+                chosen[:, some.positions] = looked_up(position, top)
                 for i, row in zip(some.positions, kept, strict=True):
                     plausible[i] = tuple(own[a] for a in np.flatnonzero(row))
         table = pd.DataFrame(numbers, new.index, ["estimate", "debiased", "se", "lower", "upper", "p_value"])
@@ -267,10 +252,13 @@ class Bootstrap:
         return np.array([np.where(n_open > 0, best, -1), np.where(n_open > 1, second, -1)]), numbers, kept
 
     def summary(self, alpha: float = 0.05, max_terms: int | None = None) -> Summary:
-        """The fit's summary, with debiased estimates, standard errors, intervals and p-values."""
-        from ..report import summarise_bootstrap
+        """The fit's summary, with debiased estimates, standard errors, intervals and p-values.
 
-        return summarise_bootstrap(self, alpha, max_terms)
+        Returns
+        -------
+        Summary
+        """
+        return summarise_bootstrap(self.fit, self.coef_table(alpha), self.resampling, alpha, max_terms)
 
     def __repr__(self) -> str:
         return f"<transq bootstrap: {self.resampling.n_boot:,} resamples, m = {self.m:,}; see .summary()>"

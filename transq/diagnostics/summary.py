@@ -1,0 +1,60 @@
+"""The printed form of the check of assumptions."""
+
+from __future__ import annotations
+
+import math
+
+import pandas as pd
+
+from ..report.document import Section, Summary, p_value
+from ..report.summary import label
+
+_MOST_ROWS = 30
+_THIN = 10  # target rows
+
+_GUIDE = [
+    "Rewards: the typical gap between the source's reward model and the target's, in residual standard deviations. "
+    "Transfer assumes that it is small or sparse; a difference in level is harmless, and left out. The p-value "
+    "is approximate when terms had to be selected.",
+    "Design: the maximum mean discrepancy (MMD) between their covariates. A difference matters little if the "
+    "formula is right.",
+    "Transitions: the MMD between their next states, given the state and action. Re-targeting does not mend this; "
+    "consider TransLasso(shift=ImportanceWeights()).",
+]
+
+
+def summarise_assumptions(sources: pd.DataFrame, coverage: pd.DataFrame) -> Summary:
+    sections = [_distances(sources), _coverage(coverage)] if len(sources) else [_coverage(coverage)]
+    return Summary("Assumptions of transfer", sections)
+
+
+def _distances(table: pd.DataFrame) -> Section:
+    rank = (
+        table[["reward_p", "design_p", "transition_p"]].min(axis=1).rank(method="first", na_option="bottom")
+    )
+    rows = []
+    for key, n, *tests in table[rank <= _MOST_ROWS].itertuples():
+        rows.append([*map(label, key), f"{n:,}"])
+        for size, p in zip(tests[::2], tests[1::2], strict=True):
+            rows[-1] += ["-" if math.isnan(size) else f"{size:.2f}", p_value(p)]
+    cut = f"These are the {_MOST_ROWS} of {len(table):,} rows with the smallest p-values: see .sources."
+    text = [cut, *_GUIDE] if len(table) > _MOST_ROWS else _GUIDE
+    headers = ["Stage", "Source", "Rows", "Rewards", "p", "Design", "p", "Transitions", "p"]
+    return Section("Distance from the target", headers, rows, text, left=(0, 1))
+
+
+def _coverage(table: pd.DataFrame) -> Section:
+    rows, text = [], []
+    for key, n, share, n_source, advised in table[
+        table["n_target"].rank(method="first") <= _MOST_ROWS
+    ].itertuples():
+        counts = [f"{n:,}", f"{share:.0%}", f"{n_source:,}", "-" if math.isnan(advised) else f"{advised:.0%}"]
+        rows.append([*map(label, key), *counts, "yes" if n < _THIN else "no"])
+    if len(table) > _MOST_ROWS:
+        text.append(f"These are the {_MOST_ROWS} of {len(table):,} least covered: see .coverage.")
+    if (table["n_target"] < _THIN).any():
+        text.append(
+            f"Thin: fewer than {_THIN} target subjects took it, so its Q-values rest on the sources or the formula."
+        )
+    headers = ["Stage", "Action", "Target rows", "Share", "Source rows", "Recommended", "Thin"]
+    return Section("Coverage of the actions", headers, rows, text, left=(0, 1))

@@ -1,0 +1,189 @@
+"""The object that `qlearn` returns: the results, with every analysis and report that they offer."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .errors import count
+from .results import Results
+
+if TYPE_CHECKING:  # each is imported on first use, since some load statsmodels
+    from .diagnostics import Assumptions
+    from .inference import Bootstrap, Evaluation
+    from .report import Summary
+
+
+class Fit(Results):
+    """A learnt regime: Q-functions by stage, and what is known about them. Made by `qlearn` and `load`.
+
+    Examples
+    --------
+    >>> import transq as tq
+    >>> trial = tq.datasets.load_trial()
+    >>> formulas = ["~ A1 * severity", "Y ~ A1 * severity + A2 * (response + A1)"]
+    >>> fit = tq.qlearn(formulas, trial, action=["A1", "A2"], task="site", target="rural")
+    >>> list(fit.coef_table())
+    ['estimate', 'pooled', 'correction']
+    >>> fit.predict(trial, stage=2).shape == (len(trial), 2)
+    True
+    """
+
+    def summary(self, max_terms: int | None = None) -> Summary:
+        """The fit as text, or as HTML in a notebook. `max_terms` limits the coefficients shown per stage.
+
+        Returns
+        -------
+        Summary
+        """
+        from .report import summarise
+
+        return summarise(self, max_terms)
+
+    def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
+        """How far each source is from the target, by stage, and how well the target covers each action.
+
+        Parameters
+        ----------
+        n_permutations, seed : int
+            For the permutation tests, whose smallest p-value is `1 / (n_permutations + 1)`.
+
+        Returns
+        -------
+        Assumptions
+            With the tables `sources` and `coverage`; printing it explains them.
+
+        References
+        ----------
+        Chow (1960), Econometrica 28, 591-605, for the test of the rewards. Gretton, Borgwardt, Rasch,
+        Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
+        """
+        from .diagnostics import check_assumptions
+
+        return check_assumptions(self, n_permutations, seed)
+
+    def bootstrap(
+        self,
+        n_boot: int = 500,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        *,
+        cluster: str | None = None,
+        m: int | str = "adaptive",
+        exact: bool = False,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Resample whole subjects within each task, and rerun the backward pass at the tuned penalties.
+
+        Parameters
+        ----------
+        n_boot, seed : int
+            The results depend on these, and not on `n_jobs`.
+        n_jobs : int, optional
+            joblib's workers; -1 uses every core. By default one, or as `joblib.parallel_config` says.
+        cluster : str, optional
+            A column whose groups of subjects are resampled whole.
+        m : "adaptive", "n" or int
+            How many target subjects (or clusters) a resample holds. "adaptive" takes fewer when later
+            actions tie, where the ordinary bootstrap fails.
+        exact : bool
+            Solve each replicate through cvxpy. The default solver passes the same optimality check.
+        progress : bool, optional
+            Show a progress bar. By default one appears in a terminal or notebook if the job takes a while.
+
+        Returns
+        -------
+        Bootstrap
+
+        References
+        ----------
+        Zhang and Zhang (2014), Journal of the Royal Statistical Society B 76, 217-242, for the debiased
+        estimate. Chakraborty, Laber and Zhao (2013), Biometrics 69, 714-723, for the choice of `m`.
+        """
+        from .inference import bootstrap
+
+        return bootstrap(self, n_boot, seed, n_jobs, cluster, m, exact, progress)
+
+    def evaluate(
+        self,
+        data: pd.DataFrame | None = None,
+        policy: Any = None,
+        *,
+        propensity: Any = None,
+        estimator: str = "dr",
+        n_folds: int = 5,
+        cluster: str | None = None,
+        seed: int = 0,
+    ) -> Evaluation:
+        """Estimate a policy's value in the target, on subjects that it was not learnt from.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Held-out target subjects. By default the fit's own are cross-fitted: each fold is scored by a
+            policy learnt without it.
+        policy : optional
+            By default the learnt one. Otherwise an action, always taken; a function `f(rows, stage)` that
+            returns actions; a list of these by stage; another fit; "target-only"; or "observed".
+        propensity : optional
+            The probability of the action taken: a number, a dict by action, a column, a formula to fit
+            such as `"~ age + lag(a)"`, or a list of these by stage. By default the actions' frequencies,
+            which is right only if they were randomised.
+        estimator : {"dr", "ipw", "wipw"}
+            Sequential doubly robust, inverse weighting, or normalised inverse weighting.
+        n_folds, seed : int
+            For cross-fitting.
+        cluster : str, optional
+            A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
+
+        Returns
+        -------
+        Evaluation
+
+        References
+        ----------
+        Jiang and Li (2016), "Doubly Robust Off-policy Value Evaluation for Reinforcement Learning",
+        International Conference on Machine Learning.
+        """
+        from .inference import evaluate
+
+        return evaluate(self, data, [policy], propensity, estimator, n_folds, cluster, seed)
+
+    def compare(
+        self,
+        data: pd.DataFrame | None = None,
+        policies: Mapping[str, Any] | Sequence[Any] | None = None,
+        *,
+        propensity: Any = None,
+        estimator: str = "dr",
+        n_folds: int = 5,
+        cluster: str | None = None,
+        seed: int = 0,
+    ) -> Evaluation:
+        """Evaluate the learnt, target-only, fixed and observed policies, with paired differences.
+
+        `policies`, a dict from name to policy, replaces the fixed ones. The rest is as for `evaluate`.
+
+        Returns
+        -------
+        Evaluation
+            With the learnt policy first.
+        """
+        from .inference import evaluate, standard_policies
+
+        named = standard_policies(self, policies)
+        return evaluate(self, data, named, propensity, estimator, n_folds, cluster, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any subject's rows, to a file that `transq.load` reads."""
+        from .storage import save_fit
+
+        save_fit(self, path)
+
+    def __repr__(self) -> str:
+        methods = ", ".join(dict.fromkeys(stage.method for stage in self.record.stages))
+        subjects = count(max(stage.present[0] for stage in self.record.stages), "target subject")
+        return f"<transq fit: {methods}, {count(len(self.stages), 'stage')}, {subjects}; see .summary()>"

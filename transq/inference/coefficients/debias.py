@@ -1,0 +1,191 @@
+"""Building the debiased estimate of the target's coefficients.
+
+Over the target's weighted rows, the estimate of coefficient j is
+
+    theta_j + s_j'(y - X theta) / s_j'x_j,
+
+where the score s_j is column j's residual on other columns. If those are all the others, this is least
+squares. With too few rows for that, they are a core of columns that matter, and j's neighbours: the columns
+that a lasso uses to predict it. Sources help to choose the core and the neighbours, but their responses do not
+enter, so neither does their bias.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...arrays import Bools, Floats, Ints
+from ...induction import Learnt
+from ...methods import Structure
+from ...methods.basis import standard_basis
+from ...methods.ols import ALIASED, independent_columns
+from ...solvers import Design, Problem
+from .projection import Projection
+
+# With this many target rows for each column, least squares has at most 1.5 times the variance that it would
+# have with the other coefficients known, and needs no sparsity. So the core is every column.
+ROWS_PER_COLUMN = 3
+# Otherwise the core uses at most this share of the rows, and the rest estimate the noise.
+CORE_ROOM = 0.5
+# A column's neighbours use at most this share of the degrees of freedom that the core leaves, for the same reason.
+NEIGHBOUR_ROOM = 0.25
+# They are sought among this many of the most correlated columns, on about this many rows of all tasks. More of
+# either seldom changes them, and the cost is that of a lasso for each column.
+NEIGHBOUR_CANDIDATES, NEIGHBOUR_ROWS = 40, 3000
+# A column's link to a margin is taken for chance unless its squared z statistic exceeds this: p is 0.0005, so
+# that among hundreds of columns hardly any passes by luck.
+MARGIN_EVIDENCE = 12
+_DEPENDENT = 1e-7  # of a standardised column's length
+
+
+def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
+    """A stage's projection, or None if the target has too few rows."""
+    stage, coef = learnt.stage, learnt.fit.coef
+    assert coef is not None
+    target = np.flatnonzero(stage.task == 0)
+    rows = np.flatnonzero(learnt.weights[target])
+    n, p = len(rows), len(coef)
+    if n < 3 or not learnt.fit.is_fitted:
+        return None
+    design, weights = stage.design.take(target[rows]), learnt.weights[target[rows]]
+    root = np.sqrt(weights / weights.mean())
+    x = design.dense() * root[:, None]
+
+    # The work is done on columns z = x @ to_design, each made from its `own` design column and its margins.
+    is_exact = is_least_squares or p * ROWS_PER_COLUMN <= n
+    if is_least_squares:  # it keeps its own columns, less those that it found aliased
+        own, to_design = np.arange(p), sparse.eye_array(p, format="csc")
+        z = np.where(np.isnan(coef), 0.0, x)
+        core = np.flatnonzero(independent_columns(z, ALIASED))
+    else:
+        basis = standard_basis(stage.structure, stage.design.gram(learnt.weights), symmetric=False)
+        own, to_design = _own_columns(stage.structure), basis.matrix
+        z = basis.design(design).dense() * root[:, None]
+        z[:, np.linalg.norm(z, axis=0) < _DEPENDENT] = 0
+        wanted = np.arange(p) if is_exact else np.argsort(own)[_core_order(stage.structure, coef, x)]
+        core = wanted[independent_columns(z[:, wanted], _DEPENDENT, max(int(CORE_ROOM * n), 2))]
+    if not 0 < len(core) < n:
+        return None
+
+    span, triangle = np.linalg.qr(z[:, core])
+    least_squares = linalg.solve_triangular(triangle, span.T)
+    scores = np.zeros((p, n))  # row j is s_j / s_j'z_j
+    scores[core] = least_squares
+    if is_exact:
+        lost = np.setdiff1d(np.arange(p), core)
+        full = core_map = to_design @ scores
+        design_core = np.arange(p)
+    else:
+        pool = np.flatnonzero(learnt.weights)
+        pooled = basis.design(stage.design.take(pool[:: len(pool) // NEIGHBOUR_ROWS + 1])).dense()
+        lost = np.flatnonzero(_extend(scores, z, core, span, _neighbours(pooled)))
+        full = _without_chance_margins(to_design, own, core, len(pool)) @ scores
+        design_core = np.flatnonzero(abs(to_design[:, core]).sum(axis=1))
+        core_map = (to_design[:, core] @ least_squares)[design_core]
+
+    offset = np.nan_to_num(coef)
+    offset[own[core]] = 0
+    null = _null_directions(x, full, own[lost])
+    unknown: Any = np.isnan(coef) if is_least_squares else null.any(axis=0)
+    return Projection(
+        rows, root, offset, design.dot(offset), full, design_core, core_map, span, null, unknown, is_exact
+    )
+
+
+def _null_directions(x: Floats, full: Floats, lost: Ints) -> Floats:
+    """For each lost column j, which the others reproduce as `x_j = X c`, the direction `e_j - c`."""
+    c = (full @ x[:, lost]).T
+    size = np.linalg.norm(x, axis=0)
+    is_rounding = np.abs(c) * size <= 1e-6 * size[lost, None]
+    null = np.where(is_rounding, 0.0, -c)
+    null[np.arange(len(lost)), lost] += 1
+    return null
+
+
+def _own_columns(structure: Structure) -> Ints:
+    """The design column from which each working column is made. The constant comes first."""
+    columns = np.arange(len(structure.names))
+    if structure.constant is None:
+        return columns
+    first = structure.blocks[structure.constant].start
+    return np.append(first, np.delete(columns, first))
+
+
+def _core_order(structure: Structure, coef: Floats, x: Floats) -> Ints:
+    """The core's design columns by priority, each after its margins.
+
+    They are the intercept, the action's main effect, the selected terms from the strongest down and, if there
+    is room, every term with the action: the errors of those pass to earlier stages.
+    """
+    blocks, size = structure.blocks, np.abs(coef) * x.std(axis=0)
+    first = [i for i, block in enumerate(blocks) if i == structure.constant or block.action_only]
+    strength = {i: size[b.start : b.stop].max() for i, b in enumerate(blocks) if coef[b.start : b.stop].any()}
+    selected = sorted(strength, key=strength.__getitem__)[::-1]
+    with_action = [i for i, block in enumerate(blocks) if block.uses_action]
+
+    def columns(numbers: list[int]) -> Ints:
+        closed: list[int] = []
+        for i in numbers:
+            closed += [*sorted(blocks[i].margins, key=lambda m: blocks[m].degree), i]
+        return np.array(
+            [j for i in dict.fromkeys(closed) for j in range(blocks[i].start, blocks[i].stop)], np.int64
+        )
+
+    generous = columns(first + selected + with_action)
+    return generous if len(generous) * ROWS_PER_COLUMN <= len(x) else columns(first + selected)
+
+
+def _neighbours(z: Floats) -> dict[int, Ints]:
+    """The columns, strongest first, that a lasso at the penalty `sqrt(2 log(p) / n)` uses to predict each column."""
+    n, p = z.shape
+    z = z / np.maximum(np.sqrt(np.mean(z**2, axis=0)), _DEPENDENT)
+    penalty, found = np.sqrt(2 * np.log(p) / n), {}
+    for start in range(0, p, 500):  # in batches, to bound the memory
+        for j, correlation in enumerate(np.abs(z[:, start : start + 500].T @ z) / n, start):
+            correlation[j] = 0
+            if correlation.max() > penalty:
+                near = np.argsort(-correlation)[: min(NEIGHBOUR_CANDIDATES, p - 1)]
+                problem = Problem.plain(Design.from_dense(z[:, near]).gram(np.ones(n)), z[:, j].copy())
+                coef = np.abs(problem.path(np.array([penalty])).lasso[0])
+                found[j] = near[np.argsort(-coef)[: np.count_nonzero(coef)]]
+    return found
+
+
+def _extend(scores: Floats, z: Floats, core: Ints, span: Floats, neighbours: dict[int, Ints]) -> Bools:
+    """Fill in the scores outside the core, and adjust all for neighbours. Returns the columns that have none."""
+    rest = z - span @ (span.T @ z)  # each column's residual on the core
+    length = np.linalg.norm(rest, axis=0)
+    in_core = np.isin(np.arange(len(length)), core)
+    usable = ~in_core & (length > _DEPENDENT * np.linalg.norm(z, axis=0))
+    scores[usable] = (rest[:, usable] / length[usable] ** 2).T
+    lost = ~in_core & ~usable
+    for j, near in neighbours.items():
+        near = near[usable[near]][: int(NEIGHBOUR_ROOM * (len(z) - len(core)))]
+        if lost[j] or not near.size:
+            continue
+        on_neighbours = np.linalg.pinv(rest[:, near], 1e-8)
+        if in_core[j]:  # take out the bias from omitting the neighbours
+            scores[j] -= (scores[j] @ z[:, near]) @ on_neighbours
+        else:
+            score = rest[:, j] - rest[:, near] @ (on_neighbours @ rest[:, j])
+            lost[j] = np.linalg.norm(score) <= _DEPENDENT * length[j]
+            scores[j] = 0 if lost[j] else score / (score @ score)
+    return lost
+
+
+def _without_chance_margins(matrix: sparse.csc_array, own: Ints, core: Ints, n: int) -> sparse.csc_array:
+    """Drop the links from columns outside the core to their margins where they are within sampling error.
+
+    A covariate whose mean differs from 0 by chance would otherwise add its noise to the intercept. A link is a
+    standardised regression coefficient, so by chance its square is about 1 / n.
+    """
+    entries = matrix.tocoo()
+    is_own = entries.row == own[entries.col]
+    scale = np.zeros(len(own))
+    scale[entries.row[is_own]] = entries.data[is_own]
+    is_clear = n * entries.data**2 > MARGIN_EVIDENCE * scale[entries.row] ** 2
+    keep = is_own | np.isin(entries.col, core) | is_clear
+    return sparse.csc_array((entries.data[keep], (entries.row[keep], entries.col[keep])), shape=matrix.shape)

@@ -1,0 +1,138 @@
+"""A fit as data: what can be read from it without further analysis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..errors import TransQError
+from ..methods import Method
+from . import tables
+from .policy import Policy
+from .record import Record
+from .training import Training
+
+
+class Results:
+    """A policy, the record behind its summary and, unless it was loaded, its rows. `Fit` adds the analyses."""
+
+    def __init__(self, policy: Policy, record: Record, training: Training | None) -> None:
+        self.policy, self.record, self._training = policy, record, training
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether it holds the rows it was fitted on. A loaded fit does not."""
+        return self._training is not None
+
+    @property
+    def training(self) -> Training:
+        """The rows that were fitted, as arrays."""
+        if self._training is None:
+            raise TransQError(
+                "This needs the subjects' rows, which a saved fit does not hold. Refit with qlearn."
+            )
+        return self._training
+
+    @property
+    def stages(self) -> list[Any]:
+        """The stage labels, in order."""
+        return list(self.policy.layout.stages)
+
+    @property
+    def actions(self) -> dict[Any, list[Any]]:
+        """The actions that can be recommended, by stage."""
+        return {stage: rule.labels for stage, rule in zip(self.stages, self.policy.rules, strict=True)}
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients in the user's units, indexed by (stage, term)."""
+        return self.coef_table()["estimate"]
+
+    @property
+    def value(self) -> float:
+        """The target's mean fitted value at entry. It is in-sample, so optimistic: see `evaluate`."""
+        return self.record.value
+
+    @property
+    def pseudo_responses(self) -> pd.Series | pd.DataFrame:
+        """Each row's reward plus discounted future value: a Series, or for wide data a column per stage."""
+        return self.training.by_row([learnt.y for learnt in self.training.learnt], "pseudo_response")
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The target's Q-value of the action that each row took, shaped like `pseudo_responses`."""
+        return self.training.by_row([self.training.fitted(t) for t in range(len(self.stages))], "fitted")
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """Pseudo-responses less fitted values."""
+        training = self.training
+        return training.by_row([s.y - training.fitted(t) for t, s in enumerate(training.learnt)], "residual")
+
+    @property
+    def tuned_methods(self) -> list[Method]:
+        """Each stage's method with its tuning settled. Pass as `method=` to refit at the same penalties."""
+        return self.training.tuned_methods
+
+    def coef_table(self) -> pd.DataFrame:
+        """The coefficients by (stage, term): `estimate`, which is `pooled` plus `correction`.
+
+        Whatever is fitted on the target alone counts as correction.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `params`. An aliased term is NaN.
+        """
+        return tables.coefficients(self.policy)
+
+    def stage_table(self) -> pd.DataFrame:
+        """By stage: the rows used, penalties, optimality check, and what transfer gained in held-out error.
+
+        Returns
+        -------
+        DataFrame
+            `n_target`, `n_source`, `n_terms` and `n_nonzero`; `lambda_pooled`, `lambda_correction` and
+            `lambda_target`; `violation` of the optimality conditions; `transfer_share`; the held-out
+            `error_target_only` and `error_transfer`, with their `gain` and `gain_se`; and `n_stand_ins`, the
+            steps at which cvxpy failed and the homotopy's solution stood in.
+        """
+        return tables.stages(self.policy, self.record)
+
+    def source_table(self) -> pd.DataFrame:
+        """By (stage, source): its rows, whether it was used, and its own fit's error on the target.
+
+        Returns
+        -------
+        DataFrame
+            `n`, `used`, `error`, and the target-only fit's `error_target_only` to compare it with.
+        """
+        return tables.sources(self.policy, self.record)
+
+    def predict(self, new: pd.DataFrame, stage: Any = None) -> pd.DataFrame:
+        """The Q-values: `new`'s index, and a column for each action.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Needs only the columns known before the stage's action. `lag()` reads its earlier rows.
+        stage : optional
+            Score every row at this stage. Without it, each row of long data is scored at its own.
+
+        Returns
+        -------
+        DataFrame
+            NaN for an infeasible action, and throughout a row that lacks a covariate.
+        """
+        return self.policy.predict(new, stage)
+
+    def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
+        """Each row's best feasible action. The arguments are as for `predict`.
+
+        Returns
+        -------
+        Series
+            The user's own action labels, with `new`'s index. NaN where a row lacks a covariate.
+        """
+        return self.policy.recommend(new, stage)

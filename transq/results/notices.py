@@ -1,0 +1,134 @@
+"""What the analyst should be told about a fit: warnings, and notes for its summary."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import Notice, count, few, show
+from ..induction import ENDED
+from ..solvers import TOLERANCE
+from ..study import Cause, Why
+from .policy import Policy
+from .record import StageRecord
+from .training import Training
+
+NO_TARGET_ROWS = "no target rows"  # the topic of that warning
+_TINY_TARGET = 5  # subjects; with no more, even the noise level is a guess
+
+
+def warnings_on(training: Training, stages: Sequence[StageRecord]) -> list[Notice]:
+    return _lost_rows(training) + _thin_tasks(training, stages) + from_methods(training.policy)
+
+
+def _at(labels: Sequence[Any]) -> str:
+    return f"{'stage' if len(labels) == 1 else 'stages'} {few(labels, 6)}"
+
+
+def _lost_rows(training: Training) -> list[Notice]:
+    counts: Counter[Cause] = Counter()
+    for t in range(len(training.learnt)):
+        counts.update({cause: n for cause, n in training.left_out(t).items() if cause.is_loss})
+    if not counts:
+        return []
+    text = f"Rows were left out of the fit ({'; '.join(f'{c}: {n:,}' for c, n in counts.most_common())})."
+    if _is_selective(training):
+        text += (
+            " Subjects who stop, or make no further decision, are lost at a different rate from those who go "
+            "on, which biases earlier stages even if values are missing at random: consider imputing them."
+        )
+    return [Notice(text, f"left out: {', '.join(sorted(map(str, counts)))}")]
+
+
+def _is_selective(training: Training) -> bool:
+    """Whether missing values fall on some of the paths that a subject can take, and not on others."""
+    prepared = training.prepared
+    for t, (stage, later) in enumerate(itertools.pairwise(prepared.arrays.stages)):
+        loses_futures = Cause(Why.NO_FUTURE) in training.left_out(t)
+        has_other_paths = later.passive.any() or (stage.successor == ENDED).any()
+        # A row with neither action nor reward may be one that had no decision to make.
+        lacks_actions = Cause(Why.MISSING, prepared.codings[t + 1].model.action[0]) in prepared.reasons[t + 1]
+        if (loses_futures and has_other_paths) or (lacks_actions and later.passive.any()):
+            return True
+    return False
+
+
+def _thin_tasks(training: Training, stages: Sequence[StageRecord]) -> list[Notice]:
+    """Tasks that have no rows at a stage, and a target with very few."""
+    layout, codings = training.prepared.trajectories.layout, training.prepared.codings
+    used = {label: s.used for label, s, c in zip(layout.stages, stages, codings, strict=True) if c.encoder}
+    notices = []
+    if absent := [label for label, counts in used.items() if not counts[0]]:
+        outcome = "; there the fit rests on the sources alone" if training.uses_sources else ""
+        text = f"The target {show(layout.tasks[0])} has no rows to fit at {_at(absent)}{outcome}."
+        notices.append(Notice(text, NO_TARGET_ROWS))
+    if tiny := {label: counts[0] for label, counts in used.items() if 0 < counts[0] <= _TINY_TARGET}:
+        size = count(max(tiny.values()), "subject") + (" or fewer" if len(set(tiny.values())) > 1 else "")
+        notices.append(
+            Notice(f"The target has only {size} at {_at(list(tiny))}: too few to rely on.", "tiny")
+        )
+    sources = [task for k, task in enumerate(layout.tasks) if k and not all(n[k] for n in used.values())]
+    if sources and training.uses_sources:
+        where = _at([label for label, counts in used.items() if not all(counts[1:])])
+        text = (
+            f"Source {few(sources)} has no rows to fit at {where}. A trajectory that stops is read as "
+            "ended, with no further reward."
+        )
+        notices.append(Notice(text, "no source rows"))
+    return notices
+
+
+def from_methods(policy: Policy) -> list[Notice]:
+    """What the stages' methods warn of, each with the stages that it holds at."""
+    found = defaultdict(list)
+    for label, rule in zip(policy.layout.stages, policy.rules, strict=True):
+        details = rule.fit.details
+        for message in details.warnings if rule.coding.encoder else ():
+            found[Notice(message, message)].append(label)
+        if (details.violation or 0) > TOLERANCE:
+            message = f"the solution is not certified: optimality is violated by {details.violation:.1e}"
+            found[
+                Notice(f"{message}. Rescale the covariates, or drop near-duplicates", "uncertified")
+            ].append(label)
+    return [Notice(f"At {_at(labels)}, {text}.", topic) for (text, topic), labels in found.items()]
+
+
+def notes_on(training: Training, stages: Sequence[StageRecord]) -> list[str]:
+    """What the summary should say that needs no warning."""
+    prepared = training.prepared
+    found, labels = prepared.trajectories, prepared.trajectories.layout.stages
+    notes = [
+        f"Dropped at stage {show(label)}, which has no earlier row: {few(coding.model.dropped)}."
+        for label, coding in zip(labels, prepared.codings, strict=True)
+        if coding.model.dropped
+    ]
+    if len(found.layout.tasks) > 1 and not training.uses_sources:
+        notes.append("This method uses the target alone.")
+    if len(found.layout.tasks) == 1 and any(method.uses_sources for method in training.methods):
+        notes.append("There are no sources, so nothing is transferred.")
+    endings = [int((stage.successor == ENDED).sum()) for stage in prepared.arrays.stages[:-1]]
+    if early := sum(endings):
+        notes.append(f"{count(early, 'subject')} ended before the last stage; their future reward is 0.")
+    first_reward = next(t for t, coding in enumerate(prepared.codings) if coding.model.response)
+    if unrewarded := sum(endings[:first_reward]):
+        notes.append(
+            f"{count(unrewarded, 'subject')} ended before any reward, so their outcome counts as 0. If it "
+            "is unknown instead, drop them from the frame."
+        )
+    if late := int(np.sum(found.positions[:, 0] < 0)):
+        notes.append(f"{count(late, 'subject')} began after the first stage.")
+    if found.n_blank:
+        notes.append(f"{count(found.n_blank, 'blank row')} ignored.")
+    if tied := [label for label, stage in zip(labels, stages, strict=True) if stage.tied > 0]:
+        notes.append(
+            f"Actions tie exactly for some subjects at {_at(tied)}; the first of them is recommended."
+        )
+    if not all(method.retarget for method in training.methods):
+        notes.append("Source rows carry their own task's future value, not the target's (no re-targeting).")
+    if failed := [label for label, s in zip(labels, training.learnt, strict=True) if s.fit.details.stand_ins]:
+        notes.append(f"cvxpy failed at {_at(failed)}, and the homotopy's solution stands in for it.")
+    return notes
