@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint oldest vignettes benchmarks
+.PHONY: demo test lint docs oldest vignettes benchmarks
 
 $(VENV)/.demo: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -23,7 +23,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-test: lint
+docs: $(VENV)/.dev
+	rm -rf build/pages && mkdir -p build/pages
+	cp -r README.md CHANGELOG.md docs vignettes build/pages
+	PATH="$(abspath $(BIN)):$$PATH" python -m zensical build --strict --clean
+	@echo "Open build/site/index.html"
+
+test: lint docs
 	$(BIN)/python vignettes/build.py --check
 	$(BIN)/pytest -q -n 2
 
