@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from .methods import Lasso, Method, TransLasso
 from .results import Training, draw_up
 from .study import Prepared, StageModel, prepare, specify
 from .study.specification import action_columns, texts_by_stage
-from .trajectories import Table, locate, per_stage
+from .trajectories import Table, explaining, locate, per_stage
 from .trajectories.weights import read_weights
 
 
@@ -46,10 +47,11 @@ def qlearn(
     Parameters
     ----------
     formula : str, list of str, or dict by stage label
-        `reward ~ terms`: one for all stages, or one for each. An empty left side means no reward at that
-        stage. In long data `lag(x)` is the subject's previous value.
+        `reward ~ terms`: one for all stages, or one for each. The left side is arithmetic, as in `y - cost`,
+        and an empty one means no reward at that stage. In long data `lag(x)` is the subject's previous value.
     data : DataFrame
-        Long (a row per subject and stage) if `stage` is given, and otherwise wide (a row per subject).
+        From pandas, polars or Arrow. Long (a row per subject and stage) if `stage` is given, and otherwise
+        wide (a row per subject).
     action : str or list
         The action column. In wide data, a list with one for each stage. In long data, a list of columns
         makes each observed combination an action; in wide data, give a tuple for that stage.
@@ -142,25 +144,34 @@ class Call:
         data: pd.DataFrame,
         scope: Scope,
         stages: tuple[Any, ...] | None = None,
-        needs_target: bool = True,
+        is_growing: bool = False,
     ) -> Prepared:
-        """The frame as arrays. An agent or a stream knows its `stages`, and may have no target rows yet."""
+        """The frame as arrays.
+
+        An agent or a stream knows its `stages`, and its study `is_growing`: the target, or a label that a
+        formula names, may have no rows yet.
+        """
         table = Table.of(data, labels=[name for entry in self.actions for name in entry], keys=self.keys)
         if not table.n:
             raise TransQError("The frame is empty: it has no rows.")
         # A copy, so that later edits to the frame do not reach the fit.
         table = Table(table.frame.copy(deep=not _copies_on_write()), table.label_columns)
         stages = stages if self.stage is not None else tuple(range(1, len(self.actions) + 1))
-        found = locate(
-            table, *self.keys, target=self.target, align=self.align, stages=stages, needs_target=needs_target
-        )
-        weights = read_weights(found, self.weights)
-        models = self.models(found.layout.stages, table.names, scope)
-        with one_thread():
-            return prepare(found, models, weights, float(self.gamma), int(self.seed))
+        with explaining(table.frame), _within_memory(), one_thread():
+            found = locate(
+                table,
+                *self.keys,
+                target=self.target,
+                align=self.align,
+                stages=stages,
+                needs_target=not is_growing,
+            )
+            weights = read_weights(found, self.weights)
+            models = self.models(found.layout.stages, table.names, scope)
+            return prepare(found, models, weights, float(self.gamma), int(self.seed), is_growing)
 
     def fit(self, prepared: Prepared) -> Fit:
-        with one_thread():
+        with _within_memory(), one_thread():
             training = learn(prepared, self.methods(prepared))
             record, notices = draw_up(training, self.describe(), self.weights)
         for notice in notices:
@@ -234,6 +245,16 @@ def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
         prepared = replace(prepared, arrays=replace(prepared.arrays, stages=stages))
         learnt = induce(prepared.arrays, methods)
     return Training(prepared, list(methods), learnt)
+
+
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise TransQError(
+            f"The design is too large for the memory at hand. Use fewer terms. {error}"
+        ) from None
 
 
 def _describe(value: Any) -> str:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,10 +43,50 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
+class _Section:
+    """What the first call to enter changed, for the last to leave to put back. Calls may overlap in threads."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.threads: Counter[int] = Counter()  # how deep each is inside
+        self.limiter: Any = None
+        self.filters: Any = None
+        self.was_shared = False
+
+    def enter(self) -> None:
+        with self.lock:
+            if not self.threads:
+                self.limiter = _controller().limit(limits=1, user_api="blas")
+                self.filters, self.was_shared = (warnings.filters, list(warnings.filters)), False
+            self.threads[threading.get_ident()] += 1
+            self.was_shared |= len(self.threads) > 1
+
+    def leave(self) -> None:
+        with self.lock:
+            self.threads -= Counter([threading.get_ident()])
+            if not self.threads:
+                self.limiter.restore_original_limits()
+                if self.was_shared:
+                    original, entries = self.filters
+                    original[:] = entries
+                    warnings.filters = original
+
+
+_SECTION = _Section()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread.
 
     The matrices are too small to gain from more, parallel workers would oversubscribe the cores, and
     results stay identical to the last digit whatever `n_jobs` is.
+
+    The limit is the whole process's, so it is lifted only when the last call ends. So are the warning filters,
+    which pandas and scikit-learn change for a moment in a way that threads can make last. They too are put back.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    _SECTION.enter()
+    try:
+        yield
+    finally:
+        _SECTION.leave()

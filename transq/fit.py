@@ -148,9 +148,9 @@ class Fit(Results):
         Jiang and Li (2016), "Doubly Robust Off-policy Value Evaluation for Reinforcement Learning",
         International Conference on Machine Learning.
         """
-        from .inference import evaluate
+        from .inference import Options, evaluate
 
-        return evaluate(self, data, [policy], propensity, estimator, n_folds, cluster, seed)
+        return evaluate(self, data, policy, Options(propensity, estimator, n_folds, cluster, seed))
 
     def compare(
         self,
@@ -165,17 +165,17 @@ class Fit(Results):
     ) -> Evaluation:
         """Evaluate the learnt, target-only, fixed and observed policies, with paired differences.
 
-        `policies`, a dict from name to policy, replaces the fixed ones. The rest is as for `evaluate`.
+        The fixed ones are those that can be followed: some subject did, and `feasible=` never leaves it open
+        what to do instead. `policies`, a dict from name to policy, replaces them. The rest is as for `evaluate`.
 
         Returns
         -------
         Evaluation
             With the learnt policy first.
         """
-        from .inference import evaluate, standard_policies
+        from .inference import Options, compare
 
-        named = standard_policies(self, policies)
-        return evaluate(self, data, named, propensity, estimator, n_folds, cluster, seed)
+        return compare(self, data, policies, Options(propensity, estimator, n_folds, cluster, seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any subject's rows, to a file that `transq.load` reads."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Bools, Floats, Ints
 from .methods import Lasso, Method, Sample, StageFit, Structure
+from .methods.base import resolution
 from .solvers import Design
 
 ENDED = -1  # no later row: the future value is 0
@@ -52,16 +53,20 @@ class Learnt:
     stage: Stage
 
     @cached_property
-    def q(self) -> Floats:
-        """Rows by actions; NaN where an action is not open."""
+    def _open_q(self) -> Floats:
         q = self.fit.q_values(self.stage.design)
         if not (self.candidates.all() and self.stage.allowed.all()):
             q[~(self.stage.allowed & self.candidates)] = np.nan
         return q
 
+    @cached_property
+    def q(self) -> Floats:
+        """Rows by actions; NaN where an action is not open, and equal where the best ones tie."""
+        return self.fit.with_ties(self._open_q)
+
     @property
     def best_value(self) -> Floats:
-        return np.fmax.reduce(self.q, axis=1)
+        return np.fmax.reduce(self._open_q, axis=1)
 
     @property
     def value(self) -> Floats:
@@ -113,6 +118,7 @@ def induce(
             response, start = np.where(known, y, 0.0), previous[t] if previous else None
             regression = (stage.design, stage.structure, response, w, stage.task)
             fit = method.fit(Sample(*regression, arrays.n_tasks, arrays.seed, exact, moments, start))
+            fit.resolution = resolution(y[w > 0].mean(), y[w > 0].std())
         else:
             fit = StageFit.unfitted(
                 stage.design.n_columns, "there are no rows to fit, and so no coefficients"

@@ -1,5 +1,7 @@
 """Names, coefficients and counterfactual Q-values, against statsmodels on plain patsy designs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -79,14 +81,14 @@ def test_least_squares_and_every_actions_q_value(frame, terms, action):
 
 
 def test_regrouping_long_sums_keeps_patsys_terms():
+    warnings.filterwarnings("ignore", "The formula subtracts|A 0 or a - 1")
     rng = np.random.default_rng(0)
     pieces = ["a", "b", "c", "a:b", "b*c", "0", "1", "(a - 1)", "(0 + b)", "(1 + c)", "(a + b - a)", "-1"]
     for _ in range(400):
         picks = rng.choice(pieces, rng.integers(2, 7))
         text = "y ~ " + picks[0] + "".join(f" {rng.choice(['+', '+', '-'])} {piece}" for piece in picks[1:])
-        expected = [
-            [f.code for f in term.factors] for term in patsy.ModelDesc.from_formula(text).rhs_termlist
-        ]
+        description = patsy.ModelDesc.from_formula(text.replace("+ -1", "- 1"))
+        expected = [[f.code for f in term.factors] for term in description.rhs_termlist]
         found = [[f.name for f in term] for term in parse_formula(text, list("abcy"), {}, []).terms]
         assert found == expected, text
 
@@ -124,5 +126,6 @@ def test_a_spline_continues_its_polynomial_beyond_its_range(frame):
 @pytest.mark.parametrize("coding", ["a", "C(a)", "C(a, Sum)", "C(a, Poly)"])
 def test_a_stage_with_one_action(frame, coding):
     one = frame[frame.a == 1]
-    fit = tq.qlearn(f"y ~ x + {coding}", one, action="a")
+    with pytest.warns(tq.TransQWarning, match=f"only action is 1, in {len(one)} rows.*keep_default_na=False"):
+        fit = tq.qlearn(f"y ~ x + {coding}", one, action="a")
     assert fit.recommend(frame).unique().tolist() == [1]

@@ -405,3 +405,21 @@ def test_exploration_length_follows_the_bounds():
     assert tq.exploration_length(50, 100, 7) == 50
     with pytest.raises(tq.TransQError, match="cannot exceed"):
         tq.exploration_length(50, 5, 7)
+
+
+def test_ids_that_are_64_bit_hashes_stay_distinct():
+    agent = make(explore=3)
+    play(agent, [2**63 + i for i in range(3)])
+    assert agent.fit.stage_table()["n_target"].tolist() == [3, 3]
+
+
+def test_a_feasible_function_may_read_a_source_column_that_the_state_lacks():
+    agent = make(source=SOURCE.assign(z=0), feasible=lambda rows, a: rows["z"].notna() | (a == -1))
+    assert agent.act(1, STATE) == -1
+
+
+def test_a_source_with_dates_as_categories():
+    days = pd.to_datetime(["2020-01-01", "2021-01-01"])
+    agent = make("y ~ a * s + C(day)", SOURCE.assign(day=days[SOURCE.id % 2]), explore=2)
+    play(agent, range(3), day=days[1])
+    assert len(agent.fit.params[1]) == 5

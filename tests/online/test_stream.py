@@ -155,3 +155,15 @@ def test_a_cohorts_categories_hold_for_later_steps():
     feed(stream, data.query("task == 'target'"))
     stream.sweep()
     assert list(stream.params[1].index[-2:]) == ["ward[T.0]", "ward[T.1]"]
+
+
+def test_steps_are_kept_as_they_were_given():
+    data = arrivals(30).assign(A=lambda rows: rows["A"].map({0: "01", 1: "10", 2: "20"}))
+    data["day"] = pd.to_datetime(["2020-01-01", "2021-01-01"])[data["id"] % 2]
+    data["dose"] = np.array(["5 mg", "none", "high", "low"])[data["id"] % 4]
+    stream = new_stream("R ~ C(A) + C(day) + dose")
+    stream.extend(data.query("task == 'source'").eval("R = R > 0"))
+    feed(stream, data.query("task == 'target'"))
+    stream.sweep()
+    assert list(stream.predict(data)) == ["01", "10", "20"]
+    assert set(stream.history["A"]) == {"01", "10", "20"}

@@ -31,3 +31,17 @@ def test_the_coefficients_are_those_of_r(case):
     params = tq.qlearn(FORMULAS, tq.datasets.load_trial(), **keys, **CALLS[case]).params
     found = {(stage, factors(term)): value for (stage, term), value in params.items()}
     assert found == pytest.approx(expected, abs=1e-7)
+
+
+HABITS = pd.read_csv(Path(__file__).with_name("habits.csv"), index_col="formula")["values"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("formula", HABITS.index)
+def test_rs_spellings_fit_predict_and_save_as_in_r(formula, tmp_path):
+    trial = tq.datasets.load_trial()
+    tq.qlearn(formula, trial, action="A1", method=tq.OLS()).save(tmp_path / "fit")
+    fit, new = tq.load(tmp_path / "fit"), trial.iloc[[0, 199, 699]].assign(age=[5, 44, 99])
+    found = [*fit.params, *fit.predict(new)["medication"]]
+    expected = list(map(float, HABITS[formula].split()))
+    assert found[: max(len(expected), len(fit.params))] == pytest.approx(expected, rel=1e-8, abs=1e-9)

@@ -106,3 +106,12 @@ def test_environments_pass_gymnasiums_checker(model):
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(tq.TransQError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [2, lambda rows, t: np.where(t > 0, 2, 0), lambda rows, t: [2], lambda rows, t: (2,) * len(rows)],
+    ids=["an action", "no dimensions", "one in a list", "a tuple"],
+)
+def test_a_policy_may_give_one_action_or_one_for_each_row(policy):
+    assert set(Chain(2, 3, n_noise=0).sample(5, policy=policy)["A"]) == {2}

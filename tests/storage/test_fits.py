@@ -211,7 +211,6 @@ def test_what_could_not_be_loaded_is_not_saved(saved):
         "(v := Q('x'))",
         "log(**{'x': 1})",
         "_column0",
-        "Q('x') + 9 ** 9 ** 9",
         "Q('x'",
     ],
 )
@@ -304,3 +303,40 @@ def test_bad_paths(saved):
         for path in (saved.parent, saved.parent / "absent" / "fit.json", 3, None):
             with pytest.raises(tq.TransQError, match=r"cannot be|name of a file"):
                 call(path)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age in [30, 40]) + I(site not in ('city',))",
+        "I(age * 2 ** (1 / 2)) + I(age ** -0.5) + I(10 ** -2 * severity)",
+        "I(30 < age < 50 and not female) + I(age > 60 or anxiety == 1)",
+        "C(site, Treatment(reference='rural')) + C(female, [[0], [2]]) + C(anxiety, Sum, levels=[1, 0])",
+        "te(cr(age, df=3), cc(severity, df=3), constraints='center') + standardize(response, ddof=1)",
+        "np.log2(age) + np.fmod(age, 7) + np.where(female, age, 0) + pd.cut(age, [0, 40, 99], labels=False)",
+        "age.fillna(0).clip(30, 60) + age.between(30, 40) + site.str.contains('ur') + Q('severity').values",
+        "site.map({'rural': 1, 'city': 2}).fillna(0) + as.character(female) + `adherence`",
+    ],
+)
+def test_all_documented_syntax_can_be_saved(term, tmp_path):
+    trial = tq.datasets.load_trial()
+    fit = tq.qlearn(f"Y ~ A1 + {term}", trial, action="A1")
+    fit.save(tmp_path / "fit")
+    assert tq.load(tmp_path / "fit").predict(trial).equals(fit.predict(trial))
+
+
+@pytest.mark.parametrize("start", [b"id,age\n", b'{"version": 1, "content": [', b"\0"])
+def test_a_large_foreign_file_is_refused_without_being_read(start, tmp_path):
+    with open(tmp_path / "large", "wb") as file:
+        file.write(start)
+        file.truncate(2**40)  # a terabyte, which takes no room on disk
+    with pytest.raises(tq.TransQError, match="not a transq file"):
+        tq.load(tmp_path / "large")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_large_file_opens_after_a_tool_has_sorted_its_keys(saved, encoding):
+    expected = tq.load(saved).params
+    saved.write_text(json.dumps(json.loads(saved.read_text()), sort_keys=True, indent=100), encoding=encoding)
+    assert saved.stat().st_size > 200_000
+    assert tq.load(saved).params.equals(expected)

@@ -8,6 +8,7 @@ from .feasible import Feasibility
 from .parse import Formula, parse_expression, parse_formula
 from .scope import Scope, caller_scope
 from .structure import describe_structure
+from .vocabulary import Vocabulary
 
 __all__ = [
     "Encoder",
@@ -16,6 +17,7 @@ __all__ = [
     "Formula",
     "Scope",
     "Texts",
+    "Vocabulary",
     "caller_scope",
     "describe_structure",
     "learn_encoder",

@@ -14,16 +14,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import TransQError
+from ..errors import TransQError, holding_warnings
+from .dialect import CONSTANTS, SETTING_CONSTANTS
 from .expression import Expression
+from .functions import KNOWN
 from .parse import parse_expression, parse_formula
-from .scope import KNOWN, Scope
+from .scope import Scope
 
 _TOKEN = re.compile(
     r"""\bQ\(\s*(?P<quoted>'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|"""
-    r"""`(?P<ticked>[^`]*)`|(?P<word>[\w.]+)(?:(?P<call>\s*\()|(?P<keyword>\s*=(?!=)))?"""
+    r"""`(?P<ticked>[^`]*)`|\w+::|(?P<word>[\w.]+)(?:(?P<call>\s*\()|(?P<keyword>\s*=(?!=)))?"""
 )
 _NOT_NAMES = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
+_NOT_COLUMNS = {*KNOWN, *CONSTANTS, *SETTING_CONSTANTS} - {
+    "NA"
+}  # unless the formula cannot be read otherwise
 _SETTING = numbers.Number | str | list | tuple | dict | set | None
 
 
@@ -46,7 +51,8 @@ class Texts:
 
     def expressions(self, columns: Collection[Any], scope: Scope) -> list[Expression]:
         """Every expression in the texts, with `.` standing for nothing."""
-        formulas = [parse_formula(text, columns, scope, []) for text in dict.fromkeys(self.formulas)]
+        with holding_warnings():  # they come when the stages' models are made
+            formulas = [parse_formula(text, columns, scope, []) for text in dict.fromkeys(self.formulas)]
         conditions = [parse_expression(text, columns, scope) for text in self.conditions]
         return [expression for formula in formulas for expression in formula.mentioned] + conditions
 
@@ -71,7 +77,7 @@ class Texts:
         names = self._values(scope)
         if columns is None:
             columns = names
-            for name in (name for name in names if name in scope or name in KNOWN):
+            for name in (name for name in names if name in scope or name in _NOT_COLUMNS):
                 others = [column for column in columns if column != name]
                 try:
                     self.expressions(others, scope)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +17,8 @@ from ..arrays import LARGEST, Floats, thinned
 from ..errors import TransQError, warn
 from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor, Subterm
-from .expression import Expression, Value
-from .limits import check_design
+from .expression import Expression, Value, count_margins
+from .limits import check_design, check_margins
 from .parse import Term
 from .rowwise import is_row_wise
 from .transforms import State
@@ -51,6 +52,7 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     expressions = list({id(factor): factor for term in terms for factor in term}.values())
     number = {id(expression): f for f, expression in enumerate(expressions)}
     check_design(n_rows, len(terms), f"The formula has {len(terms):,} terms.")
+    check_margins(sum(count_margins(sum((f.powers for f in term), Counter())) ** 2 for term in terms))
     evaluated = _evaluate(expressions, rows)
     undefined = np.zeros(len(rows), bool)  # as where log() meets a negative number
     for expression, (state, value) in zip(expressions, evaluated, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -16,12 +17,14 @@ import pandas as pd
 from ..arrays import Bools, any_of
 from ..errors import TransQError, TransQWarning, count, holding_warnings
 from ..trajectories import Column, Rows, read_column
+from .functions import KNOWN, Categorical
 from .operators import OPERATORS, Rewriter
-from .scope import KNOWN, Categorical, Scope
+from .scope import Scope
 from .transforms import TRANSFORMS, State, users_transform
 from .whitelist import Restricted
 
 _AWARE_OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_MOST_MARGINS = 256  # a product with more counts as one variable
 
 
 class Variable(NamedTuple):
@@ -75,12 +78,15 @@ class Expression:
             self.functions.check(self.name, self.code)
         tree = _Compiler(self).visit(ast.parse(self.code, mode="eval"))
         match tree.body:
-            case ast.Call(func=ast.Name(id="C" | "factor")):
+            case ast.Call(func=ast.Name(id="C" | "factor" | "relevel")):
                 self.is_category = True
         self.is_column = isinstance(tree.body, ast.Name) and len(self.variables) == 1
-        self.powers = self._powers(tree.body) or Counter({self.code: 1})
+        powers = self._powers(tree.body)
+        self.powers = powers if powers and count_margins(powers) <= _MOST_MARGINS else Counter({self.code: 1})
         for node in ast.walk(tree):
             match node:
+                case ast.Call(func=ast.Name(id="is_na"), args=args):
+                    self.may_be_missing |= _variables_in(*args)
                 case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args) if (
                     name in _AWARE_OF_MISSING
                 ):
@@ -90,8 +96,8 @@ class Expression:
     def _powers(self, node: ast.expr) -> Counter[Any] | None:
         match node:
             case ast.Name(id=name) if name.startswith("_column"):
-                return Counter({self.variables[int(name[7:])][:2]: 1})
-            case ast.Call(func=ast.Name(id="I" | "C" | "factor"), args=[inner, *_]):
+                return Counter({self.variables[int(name.removeprefix("_column"))][:2]: 1})
+            case ast.Call(func=ast.Name(id="I" | "C" | "factor" | "relevel"), args=[inner, *_]):
                 return self._powers(inner)
             case ast.Call(args=[_, ast.Constant(value="center" | "standardize" | "scale"), inner, *_]):
                 return self._powers(inner)
@@ -219,6 +225,11 @@ class Expression:
         return values.astype(object).infer_objects()
 
 
+def count_margins(powers: Counter[Any]) -> int:
+    """How many products divide this one, 1 and itself included."""
+    return math.prod(n + 1 for n in powers.values())
+
+
 def _unpickle(name: str, code: str, functions: bytes) -> Expression:
     return Expression(name, code, cloudpickle.loads(functions))
 
@@ -253,7 +264,8 @@ def _read(name: str, result: Any, n: int) -> Value:
     column = column.categorical()
     if result.levels is not None:
         levels = tuple(np.asarray(result.levels, dtype=object).tolist())
-        column = Column(column.codes_among(name, levels), levels)
+        labels = levels if result.labels is None else tuple(map(str, result.labels))
+        column = Column(column.codes_among(name, levels), labels)
     return Value(replace(column, complaint=None), result.contrast)
 
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..errors import TransQError
 from ..trajectories.columns import label_key
+from .limits import check_length
 
 
 def _is_text(values: Any) -> bool:
@@ -36,8 +38,11 @@ def ordered(values: Any) -> Any:
 
 def among(values: Any, labels: Any) -> Any:
     """Which values are among the labels, whether a number is written 1 or "1"."""
-    if not pd.api.types.is_list_like(labels) or isinstance(labels, pd.Series):
-        raise ValueError("isin() and `in` take a list of labels")
+    if isinstance(labels, pd.Series):
+        raise ValueError("isin(), `in` and %in% take a list of labels. To nest b within a, write a / b")
+    labels = labels if pd.api.types.is_list_like(labels) else [labels]
+    if np.ndim(values) == 0 and not np.isscalar(values):
+        raise ValueError("compare the column itself, and not C() or factor() of it")
     if np.ndim(values) != 1:
         return np.isin(values, list(labels))
     series, keys = pd.Series(values), {label_key(label) for label in labels}
@@ -48,7 +53,23 @@ def among(values: Any, labels: Any) -> Any:
     return series.isin([value for value in series.dropna().unique() if label_key(value) in keys])
 
 
-OPERATORS = {"_number": number, "_truth": truth, "_ordered": ordered, "_among": among}
+def power(base: Any, exponent: Any) -> Any:
+    """As floats where whole numbers would grow without bound, as in 9 ** 9 ** 9."""
+    is_huge = isinstance(base, int) and isinstance(exponent, int) and base.bit_length() * exponent > 64
+    return (float(base) if is_huge else number(base)) ** number(exponent)
+
+
+def times(left: Any, right: Any) -> Any:
+    """A product, unless it repeats a list or a text beyond reason."""
+    for items, n in ((left, right), (right, left)):
+        if isinstance(items, list | tuple | str | bytes) and isinstance(n, int):
+            check_length(len(items) * n)
+    if any(isinstance(side, pd.Series) and _is_text(side) for side in (left, right)):
+        raise ValueError("text cannot be multiplied. For an interaction, write x:z outside I()")
+    return left * right
+
+
+OPERATORS = {f"_{function.__name__}": function for function in (number, truth, ordered, among, power, times)}
 
 
 def _call(name: str, *args: ast.expr) -> ast.expr:
@@ -60,6 +81,10 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
+        if isinstance(node.op, ast.Pow | ast.Mult):
+            return _call("_power" if isinstance(node.op, ast.Pow) else "_times", node.left, node.right)
+        if isinstance(node.op, ast.LShift | ast.RShift):
+            raise TransQError("A formula has no << or >>. To compare, write < or >.")
         if isinstance(node.op, ast.Add | ast.Sub | ast.BitAnd | ast.BitOr):
             name = "_number" if isinstance(node.op, ast.Add | ast.Sub) else "_truth"
             node.left, node.right = _call(name, node.left), _call(name, node.right)

@@ -5,28 +5,31 @@ from __future__ import annotations
 import ast
 import functools
 import keyword
-import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from tokenize import TokenError
 from typing import Any
 
 import patsy
-from patsy.infix_parser import ParseNode
-from patsy.parse_formula import parse_formula as parse_tree
 
-from ..errors import TransQError
+from ..errors import TransQError, few, warn
+from .dialect import OPERATOR_WORDS, parse_code
 from .expression import Expression
-from .limits import check_expansion
 from .scope import Scope, resolve
+from .terms import expand
 
 Term = tuple[Expression, ...]  # the intercept has no factors
-_Side = tuple[tuple[str, ...], ...]
 
-_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|[\w.]+(?: *\()?|[()^~&|]""")
-_LOGIC = {"&": " and ", "|": " or "}  # these bind less tightly than comparisons, as & and | do in R
-_ALIAS = re.compile(r"_name\d+_")
+_TOKEN = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|\w+::|%in%|%/?%|!(?!=)|&&|\|\||[\w.]+(?: *\()?|[()^~$#]"""
+)
+_ALIAS = re.compile(r"_name\d+_|_(?:in|mod|div)_|_not_ ?")
+_SIGNS = {"^": "**", "&&": "&", "||": "|"}
+_REFUSED = {
+    "$": "A formula names a column alone: write x for data$x. Put a name with $ in backticks.",
+    "#": "A formula with a comment cannot be read. Put a column name with # in backticks.",
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ class _Names:
     def __init__(self, columns: Collection[Any], scope: Scope, dot: Sequence[str] | str) -> None:
         self.columns, self.scope, self.dot = dict.fromkeys(columns), scope, dot
         self.column: dict[str, str] = {}
-        self.spelling: dict[str, str] = {}
+        self.spelling = {word: sign for sign, word in OPERATOR_WORDS.items()}
+        self.has_dot = False
         self._alias: dict[str, str] = {}
         self._in_call: list[bool] = []  # for each open bracket, whether it is a function's
 
@@ -55,8 +59,14 @@ class _Names:
         return _TOKEN.sub(lambda match: self._token(match.group()), " ".join(text.splitlines()))
 
     def _token(self, token: str) -> str:
-        if token == "^":
-            return "**"
+        if token in _SIGNS:
+            return _SIGNS[token]
+        if token in OPERATOR_WORDS:
+            return f" {OPERATOR_WORDS[token]} "
+        if token in _REFUSED:
+            raise TransQError(_REFUSED[token])
+        if token.endswith("::"):  # R's package, as in splines::ns(x, 3)
+            return ""
         if token.endswith("("):
             self._in_call.append(token != "(")
         if token == ")" and self._in_call:
@@ -68,9 +78,12 @@ class _Names:
         if token == ".":
             if isinstance(self.dot, str):
                 raise TransQError(self.dot)
+            self.has_dot = True
             return f"({' + '.join(map(self._name, self.dot))})" if self.dot else "1"
         if token.startswith("`"):
             return self._name(token[1:-1])
+        if re.fullmatch(r"\d+L", token) and token not in self.columns:  # R's whole number
+            return token[:-1]
         is_number = token.replace(".", "", 1).isdigit()
         return self._name(token) if token in self.columns and not is_number else token
 
@@ -84,48 +97,85 @@ class _Names:
         return self._alias[column]
 
     def restore(self, text: str) -> str:
-        return _ALIAS.sub(lambda match: self.spelling.get(match.group(), match.group()), text)
+        return _ALIAS.sub(lambda match: self.spelling.get(match.group().strip(), match.group()), text)
 
-    def expression(self, code: str) -> Expression:
+    def expression(self, code: str, is_term: bool = False) -> Expression:
         name, column = self.restore(code), self.column.get(code, code)
         if code.isidentifier() and column in self.columns:
             return Expression.of_column(name, column)
         try:
-            tree = ast.parse(
-                _TOKEN.sub(lambda m: _LOGIC.get(m.group(), m.group()), code).strip(), mode="eval"
-            ).body
-        except (SyntaxError, ValueError):
+            tree = parse_code(code, name)
+            if is_term and _is_random_effect(tree):
+                raise TransQError(
+                    f"({name[:200]}) is a random effect, which a formula cannot have. Enter the groups with C(), "
+                    "or give them as task= or cluster=. For 'or', write I(x | z)."
+                )
+            return Expression(name, *resolve(tree, self.columns, self.column, self.scope))
+        except (RecursionError, MemoryError):
             raise TransQError(
-                f"{name!r} is not a valid term. Put a column name with spaces or signs in backticks: `like "
-                "this`."
+                f"The term {name[:80]}... is too long or too deeply nested. Compute it as a column beforehand."
             ) from None
-        return Expression(name, *resolve(tree, self.columns, self.column, self.scope))
+        except SyntaxError as error:  # such as an argument given twice, which only compiling finds
+            raise TransQError(f"{name[:200]!r} is not a valid term: {error.msg}.") from None
+
+
+def _is_random_effect(tree: ast.expr) -> bool:
+    """Whether it is `x | g` and not a condition, such as `x > 0 | z > 0`."""
+    is_bar = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.Or)
+    return is_bar and not any(isinstance(node, ast.Compare) for node in ast.walk(tree))
 
 
 def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequence[str] | str) -> Formula:
     """Parse against a frame's columns. `dot` is what `.` stands for, or the reason to refuse it."""
-    names = _Names(columns, scope, dot)
+    left, names = left_side(text), _Names(columns, scope, dot)
+    if left is None:
+        raise TransQError(f"The formula {text[:200]!r} has no ~.")
+    right = names.rewrite(text[len(left) + 1 :])
     try:
-        left, right, mentioned = _terms(names.rewrite(text))
+        expansion = expand(right)
     except patsy.PatsyError as error:
-        origin = error.origin
-        near = (
-            f" near {names.restore(origin.code[max(origin.start - 10, 0) : origin.end + 10])!r}"
-            if origin
-            else ""
-        )
-        raise TransQError(f"The formula {text[:200]!r} cannot be read{near}: {error.message}.") from None
+        at = error.origin
+        near = f" near {names.restore(at.code[max(at.start - 10, 0) : at.end + 10])!r}" if at else ""
+        raise TransQError(
+            f"The formula {text[:200]!r} cannot be read{near}: {error.message}. Arithmetic goes inside I()."
+        ) from None
+    except TransQError:
+        raise
     except (RecursionError, SyntaxError, AssertionError, ValueError, TokenError) as error:
-        if isinstance(error, TransQError):
-            raise
         raise TransQError(f"The formula {text[:200]!r} cannot be read: {error}.") from None
-    if len(left) > 1 or any(len(term) != 1 for term in left):
-        raise TransQError(f"The left side of {text[:200]!r} must be one reward. For a sum, write I(a + b).")
     # What is removed is resolved too: a misspelt name after a minus sign would leave its column in the model.
-    codes = dict.fromkeys([*(code for term in left + right for code in term), *mentioned])
-    factors = {code: names.expression(code) for code in codes}
-    terms = tuple(tuple(factors[code] for code in term) for term in right)
-    return Formula(text, factors[left[0][0]] if left else None, terms, list(factors.values()))
+    codes = dict.fromkeys([*(code for term in expansion.terms for code in term), *expansion.mentioned])
+    factors = {code: names.expression(code, is_term=True) for code in codes}
+    for name in dict.fromkeys(map(names.restore, expansion.squared)):
+        warn(
+            f"In a formula, {name}^2 and {name}:{name} are just {name}. For its square, write I({name} ** 2)."
+        )
+    if expansion.idle and not names.has_dot:
+        warn(
+            f"The formula subtracts {few(map(names.restore, expansion.idle))}, which is not among its terms, so "
+            "that does nothing. For a difference, write I(x - z)."
+        )
+    if expansion.keeps_intercept:
+        warn(
+            "A 0 or a - 1 within brackets does nothing here, and the intercept stays. To remove it, end the "
+            "formula with - 1. For arithmetic, write I(x - 1)."
+        )
+    response = parse_reward(left, columns, scope)
+    terms = tuple(tuple(factors[code] for code in term) for term in expansion.terms)
+    return Formula(text, response, terms, [*factors.values(), *filter(None, [response])])
+
+
+def parse_reward(left: str, columns: Collection[Any], scope: Scope) -> Expression | None:
+    """A formula's left side, which is arithmetic, as in R. None if it is empty or 0."""
+    if left.strip() in ("", "0"):
+        return None
+    names = _Names(columns, scope, "A reward cannot be '.'.")
+    reward = names.expression(names.rewrite(left).strip())
+    if not reward.variables:
+        raise TransQError(
+            f"The reward {reward.name[:200]} reads no column. For no reward, leave the left side empty."
+        )
+    return reward
 
 
 def parse_expression(text: str, columns: Collection[Any], scope: Scope) -> Expression:
@@ -133,67 +183,9 @@ def parse_expression(text: str, columns: Collection[Any], scope: Scope) -> Expre
     if text in columns:
         return Expression.of_column(text, text)
     names = _Names(columns, scope, f"{text!r} is not a column or a condition on columns.")
-    return names.expression(names.rewrite(text))
+    return names.expression(names.rewrite(text).strip())
 
 
 def left_side(text: str) -> str | None:
     """The text before a formula's ~, or None if it has none."""
     return next((text[: match.start()] for match in _TOKEN.finditer(text) if match.group() == "~"), None)
-
-
-@functools.lru_cache(maxsize=64)
-def _terms(text: str) -> tuple[_Side, _Side, tuple[str, ...]]:
-    """Each side's terms, as the code of their factors, and the code of every factor that is mentioned."""
-    tree = _balanced(parse_tree(text))
-    _most_terms(tree)
-    description = patsy.ModelDesc.from_formula(tree)
-    left, right = (
-        tuple(tuple(factor.code for factor in term.factors) for term in side)
-        for side in (description.lhs_termlist, description.rhs_termlist)
-    )
-    return left, right, tuple(dict.fromkeys(_mentioned(tree)))
-
-
-def _mentioned(node: ParseNode) -> Iterator[str]:
-    if node.type == "PYTHON_EXPR":
-        yield node.token.extra
-    for arg in node.args:
-        yield from _mentioned(arg)
-
-
-def _most_terms(node: ParseNode) -> int:
-    """A bound on the number of terms, checked before patsy writes them out."""
-    sizes = [_most_terms(arg) for arg in node.args]
-    size = sum(sizes) or 1
-    if node.type in ("*", ":"):
-        size = math.prod(sizes) + size * (node.type == "*")
-    elif node.type == "**" and node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
-        power = min(int(node.args[1].token.extra), sizes[0], 20)
-        size = sum(math.comb(sizes[0], k) for k in range(1, power + 1))
-    check_expansion(size)
-    return size
-
-
-def _balanced(node: ParseNode) -> ParseNode:
-    """The same formula with long sums regrouped, since patsy recurses once for each term of a sum."""
-    chain = []
-    while node.type in ("+", "-") and len(node.args) == 2:
-        chain.append((node.type, _balanced(node.args[1])))
-        node = node.args[0]
-    node = ParseNode(node.type, node.token, [_balanced(arg) for arg in node.args], node.origin)
-    runs: list[tuple[str, list[ParseNode]]] = []
-    for sign, operand in reversed(chain):
-        if runs and runs[-1][0] == sign and not {operand.type, runs[-1][1][-1].type} & {"ZERO", "ONE"}:
-            runs[-1][1].append(operand)
-        else:
-            runs.append((sign, [operand]))
-    for sign, operands in runs:
-        node = ParseNode(sign, None, [node, _sum(operands)], node.origin)
-    return node
-
-
-def _sum(nodes: list[ParseNode]) -> ParseNode:
-    half = len(nodes) // 2
-    return (
-        ParseNode("+", None, [_sum(nodes[:half]), _sum(nodes[half:])], nodes[0].origin) if half else nodes[0]
-    )

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import ast
 import functools
-import sys
+import math
 from collections import ChainMap
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -17,34 +16,20 @@ import patsy
 
 from ..errors import TransQError, nearest, user_frame
 from ..trajectories.table import no_such_column
+from .dialect import CONSTANTS, REMEDIES, SETTING_CONSTANTS
+from .functions import CONTRASTS, KNOWN
 from .transforms import TRANSFORMS
 from .whitelist import Restricted
 
 Scope = Mapping[str, Any]
 
 
-@dataclass(frozen=True)
-class Categorical:
-    """What `C()` returns."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-_MATHS = "abs ceil cos exp expm1 floor log log10 log1p log2 round sign sin sqrt tan tanh"
-CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
-KNOWN: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _MATHS.split()},
-    **{name: getattr(patsy, name) for name in CONTRASTS},
-    **{"float": float, "int": int, "str": str, "bool": bool, "range": range, "list": list},
-    "C": Categorical,
-    "factor": Categorical,
-    "I": lambda x: x,
-    "np": np,
-    "pd": pd,
-}
 _RESERVED = {"C", "I", "Q", "lag"}
+# How many of a function's first arguments are data. The rest are settings, which may be the caller's variables.
+_DATA_ARGUMENTS = {
+    **dict.fromkeys(("C", "factor", "relevel", "lag", "bs", "ns", "cr", "cc", "cut", "poly", "log"), 1),
+    **dict.fromkeys((*CONTRASTS, "astype", "isin", "map", "c", "seq"), 0),
+}
 
 
 def caller_scope() -> Scope:
@@ -87,12 +72,13 @@ class _Resolver(ast.NodeTransformer):
     def function(self, name: str) -> None:
         """Check that a called name means something, and keep it if it is the caller's."""
         own = None if name in _RESERVED else self.scope.get(name)
-        ours = (KNOWN.get(name), getattr(patsy, name, None), getattr(sys.modules.get("math"), name, None))
+        ours = (KNOWN.get(name), *(getattr(module, name, None) for module in (patsy, math)))
         known = name in KNOWN or name in TRANSFORMS or name in _RESERVED
         if (callable(own) or isinstance(own, ModuleType)) and not (known and any(own is o for o in ours)):
             self.functions[name] = own
         elif not known:
-            raise TransQError(f"There is no function {name}(). {nearest(name, [*KNOWN, *TRANSFORMS, 'lag'])}")
+            remedy = REMEDIES.get(name) or nearest(name, [*KNOWN, *TRANSFORMS, "lag"])
+            raise TransQError(f"There is no function {name}(). {remedy}")
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         name = self.aliases.get(node.id, node.id)
@@ -103,16 +89,31 @@ class _Resolver(ast.NodeTransformer):
                 return node
             if name in self.scope:
                 return _literal(name, value)
-        return self.column(name)
+            if name in SETTING_CONSTANTS:
+                return ast.Constant(SETTING_CONSTANTS[name])
+        return (
+            ast.Constant(CONSTANTS[name])
+            if name in CONSTANTS and name not in self.columns
+            else self.column(name)
+        )
+
+    def setting(self, node: ast.expr) -> ast.expr:
+        outer, self.in_setting = self.in_setting, True
+        node, self.in_setting = self.visit(node), outer
+        return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return functools.reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
         if any(isinstance(sign, ast.Is | ast.IsNot) for sign in node.ops):
             raise TransQError("A formula cannot use `is`. Write x == value, or x.isna().")
+        sides = [self.visit(node.left)]
+        for sign, side in zip(node.ops, node.comparators, strict=True):
+            sides.append(self.setting(side) if isinstance(sign, ast.In | ast.NotIn) else self.visit(side))
+        if any(isinstance(side, ast.Constant) and pd.isna(side.value) for side in sides):  # type: ignore[arg-type]
+            raise TransQError("A comparison with NA or None is never true. Write is.na(x).")
         links: list[ast.expr] = [ast.Compare(sides[i], [op], [sides[i + 1]]) for i, op in enumerate(node.ops)]
         return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), links)
 
@@ -150,20 +151,11 @@ class _Resolver(ast.NodeTransformer):
             return self.column(str(node.args[0].value))
         else:
             self.function(node.func.id)
-        name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
-        data_arguments = len(node.args)
-        if name in ("C", "factor", "lag", "bs", "cr", "cc", "cut"):
-            data_arguments = 1
-        elif name in (*CONTRASTS, "astype", "isin", "map"):
-            data_arguments = 0
-        outer = self.in_setting
-        for i, argument in enumerate(node.args):
-            self.in_setting = outer or i >= data_arguments
-            node.args[i] = self.visit(argument)
-        self.in_setting = True
+        name = getattr(node.func, "id", "") or getattr(node.func, "attr", "")
+        n_data = _DATA_ARGUMENTS.get(name, len(node.args))
+        node.args = [*map(self.visit, node.args[:n_data]), *map(self.setting, node.args[n_data:])]
         for keyword in node.keywords:
-            keyword.value = self.visit(keyword.value)
-        self.in_setting = outer
+            keyword.value = self.setting(keyword.value)
         return node
 
 

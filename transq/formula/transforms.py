@@ -1,7 +1,7 @@
 """Transforms that learn from the data once and are then repeated exactly.
 
 Each has `learn`, which returns plain numbers that can be saved, and `apply`, which uses them. They take
-patsy's arguments and give patsy's values.
+the arguments, and give the values, of patsy's functions or else of R's.
 """
 
 from __future__ import annotations
@@ -12,13 +12,14 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import patsy
 
 from ..arrays import Floats
-from ..errors import warn
-from .limits import check_design
-
-State = dict[str, Any]
+from . import splines
+from .limits import check_spline
+from .splines import State as State
+from .splines import floats, memorised
 
 
 @dataclass(frozen=True)
@@ -27,92 +28,79 @@ class Transform:
     apply: Callable[..., Any]
 
 
-def _floats(x: Any) -> Floats:
-    return np.asarray(x, dtype=float)
-
-
-def _learn_scale(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
-    spread = np.nanstd(_floats(x), axis=0, ddof=ddof)
+def _learn_standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+    spread = np.nanstd(floats(x), axis=0, ddof=ddof)
     return {
-        "mean": np.nanmean(_floats(x), axis=0).tolist() if center else 0.0,
+        "mean": np.nanmean(floats(x), axis=0).tolist() if center else 0.0,
         "scale": np.where(spread > 0, spread, 1.0).tolist() if rescale else 1.0,
     }
 
 
-def _apply_scale(state: State, x: Any, *_: Any, **__: Any) -> Floats:
-    return (_floats(x) - state["mean"]) / state["scale"]
-
-
-def _learn_bs(
-    x: Any,
-    df: int | None = None,
-    knots: Any = None,
-    degree: int = 3,
-    include_intercept: bool = False,
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
+def _learn_scale(
+    x: Any, center: Any = True, rescale: Any = True, ddof: int = 0, *, scale: Any = None
 ) -> State:
-    values = _floats(x)[np.isfinite(_floats(x))]
-    lower = values.min() if lower_bound is None else lower_bound
-    upper = values.max() if upper_bound is None else upper_bound
-    if knots is None:
-        inner = 0 if df is None else df - degree - include_intercept
-        check_design(len(values), inner + degree, "A spline's df is its number of columns.")
-        if inner < 0:
-            raise ValueError(f"df={df} is too small for degree {degree}")
-        knots = np.quantile(values[(values >= lower) & (values <= upper)], np.linspace(0, 1, inner + 2)[1:-1])
-    elif df is not None and df != len(knots) + degree + include_intercept:
-        raise ValueError(f"df={df} does not agree with {len(knots)} knots")
-    if not lower < upper or any(not lower <= knot <= upper for knot in knots):
-        raise ValueError(
-            f"the values must vary, and the knots must lie in their range, {lower:g} to {upper:g}"
-        )
-    every = np.sort(np.concatenate([[lower, upper] * (degree + 1), knots]))
-    return {"knots": every.tolist(), "degree": int(degree), "intercept": bool(include_intercept)}
+    """patsy's scale(), with R's arguments too: a number is the centre or the divisor to use.
+
+    R's own `scale=TRUE` divides by the root of `sum((x - centre)^2) / (n - 1)`.
+    """
+    state = _learn_standardize(x, bool(center), bool(rescale), ddof)
+    if not isinstance(center, bool):
+        state["mean"] = float(center)
+    divisor = rescale if scale is None else scale
+    if scale is True:
+        squares = np.nansum((floats(x) - state["mean"]) ** 2, axis=0)
+        state["scale"] = np.where(squares > 0, np.sqrt(squares / (len(x) - 1)), 1.0).tolist()
+    elif divisor is not True:
+        state["scale"] = float(divisor) or 1.0
+    return state
 
 
-def _apply_bs(state: State, x: Any, *_: Any, **__: Any) -> Floats:
-    from scipy.interpolate import BSpline
-
-    values, knots, degree = _floats(x), np.array(state["knots"]), state["degree"]
-    if ((values < knots[0]) | (values > knots[-1])).any():
-        warn(
-            f"Some values lie beyond the spline's range, {knots[0]:g} to {knots[-1]:g}, so bs() extrapolates.",
-            topic="spline range",
-        )
-    # Knots that pile up on a bound give columns of zeros, and empty end pieces that cannot be extended.
-    low, high = (int((knots == bound).sum()) - degree - 1 for bound in (knots[0], knots[-1]))
-    trimmed = knots[low : len(knots) - high]
-    basis = BSpline(trimmed, np.eye(len(trimmed) - degree - 1), degree)(values)
-    return np.pad(basis, ((0, 0), (low, high)))[:, int(not state["intercept"]) :]
+def _apply_scale(state: State, x: Any, *_: Any, **__: Any) -> Floats:
+    return (floats(x) - state["mean"]) / state["scale"]
 
 
-def _memorised(function: Any, *args: Any, **kwargs: Any) -> Any:
-    transform = function.__patsy_stateful_transform__()
-    transform.memorize_chunk(*args, **kwargs)
-    transform.memorize_finish()
-    return transform
+def _learn_cut(
+    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+) -> State:
+    """R's cut(). One number of `breaks` gives that many equal intervals, the outer ones widened by 0.1%."""
+    check_spline(len(x), int(breaks) if np.ndim(breaks) == 0 else len(breaks))
+    if np.ndim(breaks) == 0:
+        low, high = np.nanmin(floats(x)), np.nanmax(floats(x))
+        breaks = np.linspace(low, high, int(breaks) + 1)
+        breaks[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    breaks = np.sort(floats(breaks))
+    if len(breaks) < 2 or not (np.diff(breaks) > 0).all():
+        raise ValueError("it needs two or more breaks, all different")
+    if labels is None:
+        labels = _interval_names(breaks, include_lowest, right)
+    elif labels is not False and len(labels) != len(breaks) - 1:
+        raise ValueError(f"it needs {len(breaks) - 1} labels, one for each interval")
+    names = None if labels is False else [str(label) for label in labels]
+    return {"breaks": breaks.tolist(), "labels": names, "closed": bool(include_lowest), "right": bool(right)}
 
 
-def _patsy_spline(function: Any) -> Transform:
-    """patsy's cr, cc or te, whose learnt state is replayed as its public arguments."""
-
-    def learn(*args: Any, **kwargs: Any) -> State:
-        learnt = vars(_memorised(function, *map(_unwrapped, args), **kwargs))
-        state = {"constraints": None if learnt["_constraints"] is None else learnt["_constraints"].tolist()}
-        if "_all_knots" in learnt:
-            lower, *knots, upper = learnt["_all_knots"].tolist()
-            state |= {"knots": knots, "lower_bound": lower, "upper_bound": upper}
-        return state
-
-    def apply(state: State, *args: Any, **_: Any) -> Any:
-        return function(*map(_floats, args[:1] if "knots" in state else args), **state)
-
-    return Transform(learn, apply)
+def _interval_names(breaks: Floats, include_lowest: bool, right: bool) -> list[str]:
+    """As R's: with three digits, or as many as it takes to tell the breaks apart."""
+    for digits in range(3, 18):
+        ends = [f"{value + 0.0:.{digits}g}".replace("inf", "Inf") for value in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    opening, closing = (["("], ["]"]) if right else (["["], [")"])
+    opening, closing = opening * (len(ends) - 1), closing * (len(ends) - 1)
+    if include_lowest:
+        opening[0], closing[-1] = "[", "]"
+    return [f"{opening[i]}{ends[i]},{ends[i + 1]}{closing[i]}" for i in range(len(ends) - 1)]
 
 
-def _unwrapped(value: Any) -> Any:
-    return value.to_numpy() if hasattr(value, "to_numpy") else value
+def _apply_cut(state: State, x: Any, *_: Any, **__: Any) -> pd.Series:
+    values, breaks = floats(x), np.array(state["breaks"])
+    number = np.searchsorted(breaks, values, side="left" if state["right"] else "right")
+    if state["closed"]:
+        number = np.select([values == breaks[0], values == breaks[-1]], [1, len(breaks) - 1], number)
+    is_inside = (number > 0) & (number < len(breaks))
+    if state["labels"] is None:
+        return pd.Series(np.where(is_inside, number, np.nan))
+    return pd.Series(pd.Categorical.from_codes(np.where(is_inside, number - 1, -1), state["labels"]))
 
 
 class _Learnt:
@@ -133,15 +121,18 @@ class _Learnt:
 def users_transform(function: Any) -> Transform:
     """A stateful transform written for patsy. Its state is an object, so it cannot be saved."""
     return Transform(
-        lambda *args, **kwargs: {"object": _Learnt(_memorised(function, *args, **kwargs))},
+        lambda *args, **kwargs: {"object": _Learnt(memorised(function, *args, **kwargs))},
         lambda state, *args, **kwargs: state["object"].instance.transform(*args, **kwargs),
     )
 
 
 TRANSFORMS = {
-    "center": Transform(lambda x: _learn_scale(x, rescale=False), _apply_scale),
-    "standardize": Transform(_learn_scale, _apply_scale),
+    "center": Transform(lambda x: _learn_standardize(x, rescale=False), _apply_scale),
+    "standardize": Transform(_learn_standardize, _apply_scale),
     "scale": Transform(_learn_scale, _apply_scale),
-    "bs": Transform(_learn_bs, _apply_bs),
-    **{name: _patsy_spline(getattr(patsy, name)) for name in ("cr", "cc", "te")},
+    "cut": Transform(_learn_cut, _apply_cut),
+    "bs": Transform(splines.learn_bs, splines.apply_bs),
+    "ns": Transform(splines.learn_ns, splines.apply_ns),
+    "poly": Transform(splines.learn_poly, splines.apply_poly),
+    **{name: Transform(*splines.patsy_spline(getattr(patsy, name))) for name in ("cr", "cc", "te")},
 }

@@ -6,12 +6,15 @@ import ast
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..errors import TransQError
 
 _FUNCTIONS = frozenset(
     """abs ceil cos exp expm1 floor log log10 log1p log2 round sign sin sqrt tan tanh
     Treatment Sum Helmert Diff Poly ContrastMatrix C factor I lag float int str bool range list
-    center standardize scale bs cr cc te""".split()  # noqa: SIM905
+    center standardize scale bs cr cc te cut ns poly c seq ifelse is_na relevel pmin pmax ceiling trunc
+    as_numeric as_integer as_logical as_character""".split()  # noqa: SIM905
 )
 _LIBRARIES = {
     "numpy": frozenset(
@@ -21,7 +24,7 @@ _LIBRARIES = {
         logical_and logical_not logical_or logical_xor max maximum mean median min minimum mod multiply nan
         nan_to_num pi power reciprocal rint round select sign sin sinh sqrt square std sum tan tanh trunc
         where add subtract arange linspace""".split()  # noqa: SIM905
-    ),
+    ).union(name for name, value in vars(np).items() if isinstance(value, np.ufunc)),
     "pandas": frozenset("Categorical cut isna isnull notna notnull qcut to_numeric".split()),  # noqa: SIM905
 }
 # Nothing here reads or writes a file, or finds a method by its name as `apply`, `agg` and `pipe` do.
@@ -33,6 +36,7 @@ _METHODS = frozenset(
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Load),
+    *(ast.In, ast.NotIn),
 )
 _STRUCTURES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Subscript)
 
@@ -79,7 +83,7 @@ class _Checker:
             case _ if path is not None:
                 self._require(self._is_known(path), node)
             case ast.Constant():
-                self._require(isinstance(node.value, bool | int | float | str | None), node)
+                self._require(isinstance(node.value, bool | int | float | str | bytes | None), node)
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant()], keywords=[]):
                 pass
             case ast.Call(func=ast.Name() | ast.Attribute()) | ast.keyword(arg=str()) | ast.Slice():
@@ -87,8 +91,6 @@ class _Checker:
             case ast.Attribute():
                 self._require(node.attr in _METHODS, node)
                 self.check(node.value)
-            case ast.BinOp(op=ast.Pow()) if not _reads_a_column(node):  # 9 ** 9 ** 9 would never finish
-                self._require(_is_small(node.left, 1e6) and _is_small(node.right, 100), node)
             case _:
                 self._require(isinstance(node, _STRUCTURES), node)
                 self._check_parts(node)
@@ -116,12 +118,3 @@ class _Checker:
                 "columns, arithmetic and known functions. Compute it as a column beforehand, or move it into a "
                 "function of your own, which you then pass to tq.load(path, functions=...)."
             )
-
-
-def _reads_a_column(node: ast.AST) -> bool:
-    return any(isinstance(part, ast.Name) and part.id == "Q" for part in ast.walk(node))
-
-
-def _is_small(node: ast.expr, most: float) -> bool:
-    node = node.operand if isinstance(node, ast.UnaryOp) else node
-    return isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value <= most

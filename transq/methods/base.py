@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
+from ..errors import TransQError, show
 from ..solvers import Design, Gram, Solution
 
 
@@ -100,6 +101,7 @@ class StageFit:
     tuned: Method | None = None  # repeats this fit on other data without tuning, if there was any
     function: Callable[[Floats], Floats] | None = None
     solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
+    resolution: float = 0.0  # Q-values closer than this differ by rounding error alone
 
     @classmethod
     def unfitted(cls, p: int, reason: str) -> StageFit:
@@ -130,6 +132,23 @@ class StageFit:
             return np.full((design.n_rows, design.n_actions), np.nan)
         return design.q_values(np.where(np.isnan(self.coef), 0.0, self.coef))
 
+    def open_q_values(self, design: Design, is_open: Bools) -> Floats:
+        """As advice is read from them: NaN where an action is not open, and equal where the best ones tie."""
+        return self.with_ties(np.where(is_open, self.q_values(design), np.nan))
+
+    def with_ties(self, q: Floats) -> Floats:
+        """Raise to each row's maximum the values that only rounding keeps below it."""
+        best = np.fmax.reduce(q, axis=1, keepdims=True)
+        return np.where(q >= best - self.resolution, best, q)
+
+
+def resolution(level: float, spread: float) -> float:
+    """The rounding error of Q-values, for responses of this mean and standard deviation.
+
+    A solve loses digits of the spread, by its conditioning, and a sum only the last few of the level.
+    """
+    return 1e-9 * spread + 1e-13 * abs(level)
+
 
 @runtime_checkable
 class Reweighting(Protocol):
@@ -137,6 +156,11 @@ class Reweighting(Protocol):
 
     def row_weights(self, prepared: Any, learnt: Sequence[Any], t: int) -> Floats:
         """A multiplier for each row of stage `t`, from the prepared study and a first pass without any."""
+
+
+def check_shift(shift: Any) -> None:
+    if not isinstance(shift, Reweighting | None) or isinstance(shift, type):
+        raise TransQError(f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(shift)}.")
 
 
 class Method(ABC):

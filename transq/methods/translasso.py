@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import TransQError, check_number, show
+from ..errors import check_number
 from ..solvers import Problem
 from .aggregation import held_out_losses, misfits, transfer_share
-from .base import Details, Reweighting, Sample, StageFit
+from .base import Details, Reweighting, Sample, StageFit, check_shift
 from .basis import Basis
 from .lasso import Penalised
 from .paper import PaperTransLasso
@@ -88,10 +88,7 @@ class TransLasso(Penalised):
         super().__post_init__()
         if self.lambda_source is not None:
             check_number("lambda_source", self.lambda_source)
-        if self.shift is not None and not isinstance(self.shift, Reweighting):
-            raise TransQError(
-                f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(self.shift)}."
-            )
+        check_shift(self.shift)
 
     @staticmethod
     def paper(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, one_thread
 from ..errors import TransQError, show
-from .base import Details, Method, Reweighting, Sample, StageFit
+from .base import Details, Method, Reweighting, Sample, StageFit, check_shift
 
 
 @dataclass(repr=False)
@@ -21,8 +22,9 @@ class TwoStep(Method):
     Parameters
     ----------
     pooled, correction : scikit-learn regressors
-        They are cloned at each stage and given the formula's design matrix. One whose `random_state` is
-        None gets `qlearn`'s seed.
+        They are cloned at each stage and given the formula's design matrix. Any `random_state` within
+        them that is None gets `qlearn`'s seed. Pipelines, searches and ensembles work too, also with
+        weights. A classifier is refused.
     pool_target : bool
         Include the target's rows in the pooled step. Algorithm 1 leaves them out.
     retarget, shift
@@ -49,13 +51,21 @@ class TwoStep(Method):
     shift: Reweighting | None = None
 
     def __post_init__(self) -> None:
+        from sklearn.base import BaseEstimator, is_classifier
+
+        check_shift(self.shift)
         for name in ("pooled", "correction"):
             model = getattr(self, name)
-            if isinstance(model, type) or not all(
-                hasattr(model, a) for a in ("fit", "predict", "get_params")
-            ):
+            # Its class is asked, since some ensembles hide `predict` until they are fitted.
+            if not all(hasattr(type(model), method) for method in ("fit", "predict", "get_params")):
                 raise TransQError(
                     f"{name} must be a scikit-learn regressor such as Ridge(), not {show(model)}."
+                )
+            if isinstance(model, BaseEstimator) and is_classifier(model):
+                raise TransQError(
+                    f"{name} is a classifier, which predicts labels, but a Q-value is a mean, and the responses "
+                    "of earlier stages are not classes. Use its regressor, such as RandomForestRegressor(): on a "
+                    "0/1 reward that estimates the probability."
                 )
 
     def fit(self, sample: Sample) -> StageFit:
@@ -77,32 +87,67 @@ class _Sum:
     def __call__(self, x: Floats) -> Floats:
         if not len(x):
             return np.zeros(0)
-        return np.sum([np.ravel(model.predict(x)) for model in self.models], axis=0)
+        with one_thread():
+            values = np.sum([np.ravel(model.predict(x)) for model in self.models], axis=0)
+        if values.shape != (len(x),) or not np.isfinite(values).all():
+            raise TransQError(
+                f"The regressors {self.models!r:.200} do not predict one finite number for each row."
+            )
+        return values
 
 
 def _fitted(name: str, template: Any, x: Floats, y: Floats, rows: Bools, sample: Sample) -> Any:
     from sklearn.base import clone
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
 
     model = clone(template)
-    unseeded = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
-    model.set_params(**dict.fromkeys(unseeded, sample.seed))
+    _seed(model, sample.seed % 2**32)  # scikit-learn takes no larger seed
     # Rows arrive sorted by reward, which would defeat a regressor that validates on unshuffled folds.
     order = np.random.default_rng(sample.seed).permutation(np.flatnonzero(rows))
     weights, options = sample.weights[order], {}
     if np.ptp(weights) > 0:
-        last, prefix = model, ""
-        while isinstance(last, Pipeline):
-            prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
-        if not has_fit_parameter(last, "sample_weight"):
-            raise TransQError(
-                f"The rows are weighted, but the {name} regressor {last!r} takes no sample_weight."
-            )
-        options[prefix + "sample_weight"] = weights / weights.mean()
+        options[_weight_argument(name, model)] = weights / weights.mean()
     try:
-        return model.fit(x[order], y[order], **options)
-    except (ValueError, TypeError) as error:
+        model.fit(x[order], y[order], **options)
+        model.predict(x[order[:1]])
+        return model
+    except (ValueError, TypeError, AttributeError) as error:
         raise TransQError(
             f"The {name} regressor {template!r} failed on {len(order)} rows: {error}"
         ) from error
+
+
+def _seed(part: Any, seed: int) -> None:
+    """Seed whatever is random and has no seed: an estimator, a splitter, or those in a list or a grid."""
+    if isinstance(part, type):
+        return
+    if hasattr(part, "split") and getattr(part, "random_state", 0) is None:
+        part.random_state = seed
+    elif hasattr(part, "get_params"):
+        settings = part.get_params(deep=False)
+        if settings.get("random_state", 0) is None:
+            part.set_params(random_state=seed)
+        _seed(settings, seed)
+    elif isinstance(part, list | tuple | dict):
+        for inner in part.values() if isinstance(part, dict) else part:
+            _seed(inner, seed)
+
+
+def _weight_argument(name: str, model: Any) -> str:
+    """The keyword under which `model.fit` takes the rows' weights, or passes them on."""
+    from sklearn import get_config
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    if has_fit_parameter(model, "sample_weight") or get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(model, Pipeline):
+        step, last = model.steps[-1]
+        return f"{step}__{_weight_argument(name, last)}"
+    if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(model.fit).parameters.values()):
+        raise TransQError(
+            f"The rows are weighted, but the {name} regressor {model!r} takes no sample_weight."
+        )
+    wrapped = [
+        inner for key in ("estimator", "regressor") if (inner := getattr(model, key, None)) is not None
+    ]
+    return _weight_argument(name, wrapped[0]) if wrapped else "sample_weight"

@@ -263,7 +263,7 @@ class Agent:
         save(path, "agent", lambda functions: write_agent(self._plan, self._progress, functions))
 
     def _key(self, episode_id: Any) -> Hashable:
-        key = plain(plain_value(episode_id))
+        key = episode_id if isinstance(episode_id, bytes) else plain(plain_value(episode_id))
         if not pd.api.types.is_hashable(key) or key != key:
             raise TransQError(f"An episode's id must be a number or text, not {show(episode_id)[:80]}.")
         if key in self._progress.log.finished or key in self._earlier_ids:
@@ -303,7 +303,8 @@ class Agent:
         if np.isnan(q).all():
             state = copy.deepcopy(row) if callable(plan.exploration) else row
             return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
-        best = q == np.nanmax(q)
+        assert self.fit is not None
+        best = q >= np.nanmax(q) - self.fit.policy.rules[t].fit.resolution
         return best / best.sum()
 
     def _q_values(self, view: Rows, t: int) -> Floats:
@@ -335,7 +336,8 @@ class Agent:
                 with holding_warnings() as held:
                     fit = refit(plan, progress.log.rows() + rows)
                 due = None if plan.refit_every is None else n + plan.refit_every
-            except TransQError as error:  # too few rows for a spline, say; the reward must not be lost
+            # Too few rows for a spline, say, or another library's warning made an error. The reward must not be lost.
+            except (TransQError, Warning) as error:
                 outcome = "goes on exploring" if fit is None else "keeps its last fit"
                 text = f"The agent cannot fit yet, so it {outcome} and will try again. {error}"
                 held = [Notice(text, topic=f"cannot fit after {progress.due} episodes")]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..trajectories import Table
-from ..trajectories.columns import from_dictionary, is_blank, label_key, plain
+from ..trajectories.columns import decoded_cell, from_dictionary, is_blank, label_key, plain
 
 
 def objects(values: Sequence[Any]) -> pd.Series:
@@ -23,8 +23,7 @@ def categorical(codes: Any, levels: Sequence[Any], ordered: bool) -> pd.Series:
 
 def plain_value(value: Any) -> Any:
     """A cell as a plain Python value that shares nothing with the caller. Missing is NaN."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
+    value = value.tolist() if isinstance(value, np.ndarray) else decoded_cell(value)
     if isinstance(value, list | set | frozenset):
         items = [plain_value(item) for item in value]
         return items if isinstance(value, list) else frozenset(items)
@@ -52,13 +51,13 @@ def plain_frame(table: Table, names: Iterable[Any]) -> pd.DataFrame:
 
 def with_categories(frame: pd.DataFrame, model: pd.DataFrame) -> pd.DataFrame:
     """The frame with `model`'s categories in the columns where that has any, and new ones after them."""
-    dtypes = {
-        name: d for name, d in model.dtypes.items() if isinstance(d, pd.CategoricalDtype) and name in frame
-    }
-    changed = {
-        name: _recoded(frame[name].tolist(), d) for name, d in dtypes.items() if frame[name].dtype != d
-    }
-    return frame.assign(**changed)  # type: ignore[misc]
+    changed = {}
+    for name, dtype in model.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and name in frame and frame[name].dtype != dtype:
+            values = frame[name].tolist()
+            if all(map(pd.api.types.is_hashable, values)):  # a list of feasible actions is no category
+                changed[str(name)] = _recoded(values, dtype)
+    return frame.assign(**changed)
 
 
 def _recoded(values: Sequence[Any], dtype: pd.CategoricalDtype) -> pd.Series:
@@ -76,4 +75,7 @@ def _recoded(values: Sequence[Any], dtype: pd.CategoricalDtype) -> pd.Series:
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """One frame after another, with the first one's categories."""
     filled = [frame for frame in frames if len(frame)] or frames[:1]
+    unsigned = {name for frame in filled for name, dtype in frame.dtypes.items() if dtype == np.uint64}
+    if unsigned:  # beside signed integers they would become floats, and ids that are hashes would merge
+        filled = [frame.astype(dict.fromkeys(unsigned.intersection(frame), object)) for frame in filled]
     return with_categories(pd.concat(filled, ignore_index=True), filled[0])

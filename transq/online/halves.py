@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import LARGEST, Bools
 from ..errors import TransQError, few, nearest, show
+from ..formula import Vocabulary
 from ..study.assemble import read_reward
 from ..trajectories import Rows, Table, find_label, read_actions
 from .frames import plain_value
@@ -33,10 +34,13 @@ class Halves:
         tables = [Table(pd.DataFrame(map(plan.action_cells, actions)), names) for actions in plan.actions]
         actions = [read_actions(Rows(table, np.arange(table.n)), names) for table in tables]
         self.intake = Intake(self.models, plan.call.keys[0], actions)
+        self.intake.columns = plan.columns
         self._ours = {*plan.call.keys, *names, PROBABILITY}
         self._source_kinds: Kinds = {}
         if plan.source is not None:
-            self.intake.learn(Table(plan.source, names), self._source_kinds)
+            source, expressions = Table(plan.source, names), [e for m in self.models for e in m.expressions]
+            self.intake.learn(source, self._source_kinds)
+            self.intake.vocabulary = Vocabulary.learn(source, expressions, growing=self._ours)
 
         rewards = [sorted(m.response.current() - self._ours) if m.response else [] for m in self.models]
         self.outcomes = []  # by stage, the columns that `observe` fills
@@ -56,7 +60,11 @@ class Halves:
         ignored = self._ours | set(late if len(late) == 1 else ())
         given = {name: value for name, value in given.items() if name not in ignored}
         kinds |= self._source_kinds
-        row = self.intake.row(t, given, kinds, later=self._ours.union(late))
+        self.intake.check_row(t, given, kinds, later=self._ours.union(late))
+        needed = self.intake.needed[t]
+        row = {
+            name: self.intake.in_form(name, v, kinds) if name in needed else v for name, v in given.items()
+        }
         return {id: episode_id, stage: label, task: self.plan.call.target, **row}
 
     def open_actions(self, view: Rows, t: int) -> Bools:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import LARGEST
 from ..errors import TransQError, few, show, suggestion
-from ..formula import Expression
+from ..formula import Expression, Vocabulary
 from ..study import StageModel
 from ..study.assemble import read_reward
 from ..trajectories import Actions, Rows, Table, Trajectories, label_key, read_actions, read_column
@@ -54,6 +54,10 @@ class Intake:
         self._bare -= set(models[0].action)
         self._trials = [[trial for e in model.inputs for trial in _trials(e)] for model in models]
         self._levels: dict[str, dict[Any, Any]] = {}  # of whole cohorts' categories, by `label_key`
+        self.vocabulary = Vocabulary()  # an agent's source settles it
+        self.columns: Sequence[
+            str
+        ] = ()  # that a function given as feasible= may read, though a row lacks them
 
     def _note(self, expression: Expression, t: int, is_reward: bool) -> None:
         for i, v in enumerate(expression.variables):
@@ -82,53 +86,63 @@ class Intake:
                     raise TransQError(f"{name!r} must be {_WANTED[before]}, as in the rows so far.")
         self._levels |= levels
 
-    def row(self, t: int, given: Row, kinds: Kinds, later: Collection[str] = ()) -> Row:
-        """The row with each value checked, and in its column's form. The `later` columns may be absent."""
-        row = dict(given)
+    def check_row(self, t: int, row: Row, kinds: Kinds, later: Collection[str] = ()) -> None:
+        """Check each value that stage `t` or a later lag reads. The `later` columns may be absent."""
         for name, is_required in self.needed[t].items():
             if name in row:
-                row[name] = self._cell(name, row[name], is_required, kinds)
+                self._check_cell(name, row[name], is_required, kinds)
             elif name not in later:
                 spare = [key for key in row if key not in self.needed[t]]
                 raise TransQError(f"The row lacks {name!r}. {suggestion(name, spare)}".strip())
-        return row
 
-    def _cell(self, name: str, value: Any, is_required: bool, kinds: Kinds) -> Any:
+    def _check_cell(self, name: str, value: Any, is_required: bool, kinds: Kinds) -> None:
         if isinstance(value, float) and np.isnan(value):
             if is_required and self._actions:
                 raise TransQError(f"{name!r} is missing, and the formula needs it.")
-            return value
+            return
         if name in self._lists:
-            return value
+            return
         if not pd.api.types.is_scalar(value) or isinstance(value, complex):
             raise TransQError(
                 f"{name!r} must be a single value, one number or label, not {show(value)[:80]}."
             )
-        key, levels = label_key(value), self._levels.get(name, {})
-        if key in levels:
-            return value if isinstance(value, str) and value in levels.values() else levels[key]
+        key = label_key(value)
+        if key in self._levels.get(name, ()):
+            return
         kind = "text" if isinstance(key, str) else "number"
         if kind == "number" and not abs(key) <= LARGEST:
             raise TransQError(f"{name!r} is infinite, or beyond {LARGEST:g} in size: {show(value)[:40]}.")
+        # A stream's later labels may be such as "5 mg", as long as its first is plainly text.
+        is_judged = name not in self._levels and (self._actions or name not in kinds)
         expected = kinds.setdefault(name, kind) if name in self._typed else kinds.get(name, "either")
-        if expected == "flag" and key in (0, 1):
-            return bool(key)
+        if expected == "flag" and (key in (0, 1) or not self._actions):
+            expected = "number"
         if expected not in (kind, "either"):
             found = f"{'the text' if kind == 'text' else 'the number'} {show(value)[:80]}"
             raise TransQError(f"{name!r} must be {_WANTED[expected]}, as in the rows so far, not {found}.")
         if (
             kind == "text"
             and name in self._bare
-            and not levels
-            and (c := read_column(name, [value]).complaint)
+            and is_judged
+            and (complaint := read_column(name, [value]).complaint)
         ):
-            raise c.error()
-        return key if expected == "number" and not isinstance(value, numbers.Real) else value
+            raise complaint.error()
+
+    def in_form(self, name: str, value: Any, kinds: Kinds) -> Any:
+        """A checked value as its column holds it: "54" as a number, 1 as True, or 1.0 as the level 1."""
+        if not isinstance(value, str | numbers.Number) or name in self._lists or value != value:
+            return value
+        key, levels = label_key(value), self._levels.get(name, {})
+        if key in levels:
+            return value if isinstance(value, str) and value in levels.values() else levels[key]
+        if kinds.get(name) == "flag":
+            return bool(key)
+        return key if kinds.get(name) == "number" and not isinstance(value, numbers.Real) else value
 
     def view(self, episodes: Sequence[Sequence[Row]]) -> Rows:
         """Every row of these episodes, able to look back along its own."""
         rows = [row for episode in episodes for row in episode]
-        names = dict.fromkeys(name for found in (*self.needed, *rows) for name in found)
+        names = dict.fromkeys(name for found in (self.columns, *self.needed, *rows) for name in found)
         data: dict[str, Any] = {name: [row.get(name, np.nan) for row in rows] for name in names}
         for name, levels in self._levels.items():
             if not all(isinstance(key, str) for key in levels):  # levels that look like numbers stay levels
@@ -145,7 +159,8 @@ class Intake:
         return self.view([[*rows, *blanks]]).take([t])
 
     def check_terms(self, view: Rows, t: int) -> None:
-        """Refuse rows in which a term is infinite, or text where it must be a number."""
+        """Refuse rows in which a term is infinite, or text where it must be a number, or coded otherwise."""
+        self.models[t].check_new(view.table, self.vocabulary)
         for trial in self._trials[t]:
             self._try(trial, view, t)
 

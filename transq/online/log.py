@@ -73,7 +73,7 @@ class RollingLog(Log):
         """Mark every row as swept, forget the evicted, and pack finished episodes."""
         self._frames, self.changed, self.evicted = self._kept_frames(), {}, []
         if len(self.finished) >= _PACK_AFTER:
-            self._frames.append(pd.DataFrame(self.rows()))
+            self._frames.append(self._unpacked(with_open=False))
             self.finished = {}
 
     def _kept_frames(self) -> list[pd.DataFrame]:
@@ -81,6 +81,8 @@ class RollingLog(Log):
         return [frame for frame in kept if len(frame)]
 
     def frame(self, with_open: bool) -> pd.DataFrame:
-        """The episodes as long data, in the order in which they began."""
-        frame = stacked([*self._kept_frames(), pd.DataFrame(self.rows(with_open))])
-        return frame.sort_values(self.id_column, kind="stable", ignore_index=True) if len(frame) else frame
+        """The episodes as long data."""
+        return stacked([*self._kept_frames(), self._unpacked(with_open)])
+
+    def _unpacked(self, with_open: bool) -> pd.DataFrame:
+        return pd.DataFrame(sorted(self.rows(with_open), key=lambda row: row[self.id_column]))

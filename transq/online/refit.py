@@ -23,12 +23,13 @@ def refit(plan: Plan, rows: Sequence[Row]) -> Fit:
     call = _call(plan, frame)
     if plan.source is None:
         frame, call = frame.drop(columns=call.task), replace(call, task=None, target=None)
-    fit = call.fit(call.prepare(frame, plan.scope, plan.stages))
+    fit = call.fit(call.prepare(frame, plan.scope, plan.stages, is_growing=True))
     for stage, actions, rule in zip(plan.stages, plan.actions, fit.policy.rules, strict=True):
         untried = [label for label in actions if find_label(label, rule.labels) is None]
         if rule.labels and untried:
             warn(
-                f"No row that was fitted took action {few(untried)} at stage {show(stage)}, so it is not chosen there."
+                f"No row that was fitted took action {few(untried)} at stage {show(stage)}, so it is not chosen there.",
+                topic=f"untried at stage {stage}",
             )
     return fit
 
@@ -37,7 +38,7 @@ def start_from_source(plan: Plan) -> Fit | None:
     """Raise now whatever the source would raise at the first fit. An agent that does not explore gets that fit."""
     frame = plan.training_frame([])
     call = _call(plan, frame)
-    prepared = call.prepare(frame, plan.scope, plan.stages, needs_target=False)
+    prepared = call.prepare(frame, plan.scope, plan.stages, is_growing=True)
     for stage, actions, coding in zip(plan.stages, plan.actions, prepared.codings, strict=True):
         if foreign := [label for label in coding.labels if find_label(label, actions) is None]:
             raise TransQError(

@@ -11,13 +11,23 @@ import pandas as pd
 
 from ..api import Call
 from ..arrays import one_thread
-from ..errors import Notice, TransQError, check_integer, check_optional_integer, few, show, warn_once
+from ..errors import (
+    Notice,
+    TransQError,
+    check_integer,
+    check_optional_integer,
+    count,
+    few,
+    holding_warnings,
+    show,
+    warn_once,
+)
 from ..fit import Fit
 from ..formula import caller_scope
 from ..methods import Method
 from ..results import tables
 from ..study.specification import texts_by_stage
-from ..trajectories import Table, find_label, label_key, locate
+from ..trajectories import Table, explaining, find_label, label_key, locate
 from .intake import Intake, Kinds, as_row
 from .log import RollingLog
 from .sweeper import Sweeper
@@ -136,7 +146,8 @@ class Stream:
                 f"Episode {show(episode_id)} is at stage {t + 1}, but the step has {stage}={show(given[stage])}."
             )
         intake, kinds = self._intake_for(list(given)), dict(self._kinds)
-        rows = [*earlier, intake.row(t, given | {id: number, stage: t + 1, task_column: tasks[k]}, kinds)]
+        rows = [*earlier, given | {id: number, stage: t + 1, task_column: tasks[k]}]
+        intake.check_row(t, rows[-1], kinds)
         intake.check_step(rows)
         is_over = bool(done) or len(rows) == len(self._stages)
         if not is_over:
@@ -160,8 +171,9 @@ class Stream:
         found = locate(
             table, *keys, target=self._tasks[0], align="start", stages=self._stages, needs_target=False
         )
-        intake, kinds = self._intake_for(table.names), dict(self._kinds)
-        intake.check_cohort(found)
+        with explaining(frame):
+            intake, kinds = self._intake_for(table.names), dict(self._kinds)
+            intake.check_cohort(found)
         intake.learn(table, kinds)
 
         self._intake, self._kinds = intake, kinds
@@ -200,7 +212,7 @@ class Stream:
         if self._intake is None:
             raise TransQError("The stream is empty: add steps before a sweep.")
         is_due = bool((self._received > self._due).any()) if retune is None else retune
-        with one_thread():
+        with holding_warnings() as held, one_thread():
             if (
                 self._sweeper is None
                 or is_due
@@ -213,7 +225,7 @@ class Stream:
                 self._rebuild(None)
             notices = self._current.sweep()
         self._since_sweep, self.n_sweeps = 0, self.n_sweeps + 1
-        warn_once(notices, self._warned)
+        warn_once(held + notices, self._warned)
 
     def _rebuild(self, earlier: Sweeper | None) -> None:
         self._is_stale = True
@@ -281,5 +293,5 @@ class Stream:
         target, sources = len(self._log.target), len(self._log.sources)
         return (
             f"<transq stream for {few(self._tasks[:1])}: {target:,} target and {sources:,} source episodes, "
-            f"{len(self._log.open):,} open, {self.n_sweeps:,} sweeps>"
+            f"{len(self._log.open):,} open, {count(self.n_sweeps, 'sweep')}>"
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..api import Call
-from ..errors import Notice
+from ..errors import Notice, TransQError
 from ..formula import Scope
 from ..induction import ENDED, UNKNOWN, Stage, induce
 from ..methods import Method, Sample, StageFit
@@ -29,8 +29,9 @@ class Sweeper:
     def __init__(
         self, call: Call, scope: Scope, stages: tuple[int, ...], log: RollingLog, earlier: Sweeper | None
     ) -> None:
-        prepared = call.prepare(log.frame(with_open=True), scope, stages, needs_target=False)
+        prepared = call.prepare(log.frame(with_open=True), scope, stages, is_growing=True)
         self.layout, self.codings = prepared.trajectories.layout, prepared.codings
+        self._vocabulary = prepared.vocabulary
         self.arrays = replace(prepared.arrays, stages=[])
         self._causes = {cause for reasons in prepared.reasons for cause in reasons}
         self.buffers = []
@@ -49,7 +50,7 @@ class Sweeper:
             call.methods(prepared) if earlier is None or self.was_tuned else earlier.methods
         )
         self._fits: list[StageFit] | None = None
-        self.policy: Policy = earlier.policy if earlier else Policy(self.layout, [])
+        self.policy: Policy = earlier.policy if earlier else Policy(self.layout, [], self._vocabulary)
 
     def take_in(self, log: RollingLog, intake: Intake) -> bool:
         """Encode the new steps. Returns False, having changed nothing, if the coding must be learnt again."""
@@ -61,6 +62,11 @@ class Sweeper:
         if episodes and (has_learnt or None in tasks.values()):
             return False
         view = intake.view(list(episodes.values()))
+        try:
+            for coding in self.codings if episodes else ():
+                coding.model.check_new(view.table, self._vocabulary, with_outcomes=True)
+        except TransQError:  # a label that is new to the coding
+            return False
         starts = dict(
             zip(episodes, itertools.accumulate(map(len, episodes.values()), initial=0), strict=False)
         )
@@ -108,7 +114,7 @@ class Sweeper:
             method.settled(s.fit) if (s.weights[stage.task == 0] > 0).any() else method
             for method, s, stage in zip(self.methods, learnt, arrays.stages, strict=True)
         ]
-        self.policy = Policy.of(self.layout, self.codings, learnt)
+        self.policy = Policy.of(self.layout, self.codings, learnt, self._vocabulary)
         causes = sorted(str(cause) for cause in self._causes if cause.is_loss)
         lost = [
             Notice(f"The stream leaves out rows with: {cause}. Its refit() counts them.") for cause in causes

@@ -133,6 +133,7 @@ class Results:
         Returns
         -------
         Series
-            The user's own action labels, with `new`'s index. NaN where a row lacks a covariate.
+            The user's own action labels, with `new`'s index. NaN where a row lacks a covariate, has no feasible
+            action, or had no decision to make: like some fitted rows, it has a reward and no action.
         """
         return self.policy.recommend(new, stage)

@@ -13,6 +13,7 @@ from ..errors import Notice, count, few, show
 from ..induction import ENDED
 from ..solvers import TOLERANCE
 from ..study import Cause, Why
+from ..study.lost_effects import lost_effects
 from .policy import Policy
 from .record import StageRecord
 from .training import Training
@@ -22,7 +23,12 @@ _TINY_TARGET = 5  # subjects; with no more, even the noise level is a guess
 
 
 def warnings_on(training: Training, stages: Sequence[StageRecord]) -> list[Notice]:
-    return _lost_rows(training) + _thin_tasks(training, stages) + from_methods(training.policy)
+    return (
+        _lost_rows(training)
+        + _thin_tasks(training, stages)
+        + from_methods(training.policy)
+        + _lost_effects(training)
+    )
 
 
 def _at(labels: Sequence[Any]) -> str:
@@ -82,13 +88,28 @@ def _thin_tasks(training: Training, stages: Sequence[StageRecord]) -> list[Notic
     return notices
 
 
+def _lost_effects(training: Training) -> list[Notice]:
+    prepared = training.prepared
+    layout, stages = prepared.trajectories.layout, lost_effects(prepared, training.learnt)
+    if not stages:
+        return []
+    action = prepared.codings[stages[0]].model.action[0]
+    term = f"lag({action})" if layout.is_long else action
+    text = (
+        f"The action at {_at([layout.stages[t] for t in stages])} predicts the residuals of a later stage whose "
+        f"formula leaves it out, so that part of its effect is lost to the advice. Add {term} to the later "
+        "formulas, with the covariates that decided it or modify it."
+    )
+    return [Notice(text, "lost effect")]
+
+
 def from_methods(policy: Policy) -> list[Notice]:
     """What the stages' methods warn of, each with the stages that it holds at."""
     found = defaultdict(list)
     for label, rule in zip(policy.layout.stages, policy.rules, strict=True):
         details = rule.fit.details
         for message in details.warnings if rule.coding.encoder else ():
-            found[Notice(message, message)].append(label)
+            found[Notice(message, "a method's caveat" if rule.fit.is_fitted else message)].append(label)
         if (details.violation or 0) > TOLERANCE:
             message = f"the solution is not certified: optimality is violated by {details.violation:.1e}"
             found[
@@ -124,9 +145,7 @@ def notes_on(training: Training, stages: Sequence[StageRecord]) -> list[str]:
     if found.n_blank:
         notes.append(f"{count(found.n_blank, 'blank row')} ignored.")
     if tied := [label for label, stage in zip(labels, stages, strict=True) if stage.tied > 0]:
-        notes.append(
-            f"Actions tie exactly for some subjects at {_at(tied)}; the first of them is recommended."
-        )
+        notes.append(f"Actions tie for some subjects at {_at(tied)}; the first of them is recommended.")
     if not all(method.retarget for method in training.methods):
         notes.append("Source rows carry their own task's future value, not the target's (no re-targeting).")
     if failed := [label for label, s in zip(labels, training.learnt, strict=True) if s.fit.details.stand_ins]:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, looked_up
-from ..errors import TransQError, count, show, warn
+from ..arrays import Bools, Floats, Ints, any_of, looked_up
+from ..errors import TransQError, count, few, holding_warnings, show, warn, warn_once
+from ..formula import Vocabulary
 from ..induction import Learnt
 from ..methods import StageFit
 from ..solvers import Design
 from ..study import StageCoding
-from ..trajectories import Layout, Rows, Table, Trajectories, locate_new
+from ..trajectories import Layout, Rows, Table, Trajectories, as_frame, explaining, locate_new
 from ..trajectories.columns import label_key
 from ..trajectories.layout import find_label
 
@@ -44,6 +45,7 @@ class Rule:
     coding: StageCoding
     fit: StageFit
     candidates: Bools
+    saw_no_decision: bool  # some fitted rows had no decision to make
 
     @property
     def labels(self) -> list[Any]:
@@ -63,8 +65,7 @@ class Rule:
 
     def q_values(self, rows: Rows) -> Floats:
         """Rows by the coding's actions; NaN where an action is not open or a covariate is missing."""
-        design, allowed = self.encode(rows)
-        return np.where(allowed, self.fit.q_values(design), np.nan)
+        return self.fit.open_q_values(*self.encode(rows))
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,20 @@ class Policy:
 
     layout: Layout
     rules: list[Rule]
+    vocabulary: Vocabulary
 
     @classmethod
-    def of(cls, layout: Layout, codings: Sequence[StageCoding], learnt: Sequence[Learnt]) -> Policy:
-        return cls(layout, [Rule(c, s.fit, s.candidates) for c, s in zip(codings, learnt, strict=True)])
+    def of(
+        cls, layout: Layout, codings: Sequence[StageCoding], learnt: Sequence[Learnt], vocabulary: Vocabulary
+    ) -> Policy:
+        pairs = zip(codings, learnt, strict=True)
+        return cls(
+            layout, [Rule(c, s.fit, s.candidates, bool(s.stage.passive.any())) for c, s in pairs], vocabulary
+        )
+
+    def __repr__(self) -> str:
+        actions = few(dict.fromkeys(label for rule in self.rules for label in rule.labels), 6)
+        return f"<transq policy: {count(len(self.rules), 'stage')}, choosing among {actions}>"
 
     @property
     def columns(self) -> list[slice]:
@@ -90,8 +101,8 @@ class Policy:
         table.id = self.layout.id
         return table
 
-    def split(self, new: pd.DataFrame, stage: Any) -> list[tuple[int, Rows]]:
-        """The rows of `new` to score at each stage."""
+    def split(self, new: pd.DataFrame, stage: Any, deciding: bool = False) -> list[tuple[int, Rows]]:
+        """The rows of `new` to score at each stage; with `deciding`, less those that had no decision to make."""
         table, layout = self.table(new), self.layout
         everything = np.arange(table.n)
         if stage is not None or len(self.rules) == 1:
@@ -116,7 +127,21 @@ class Policy:
         parts = [(t, rows) for t, rows in parts if len(rows) and self.rules[t].fit.is_fitted]
         for t, rows in parts:
             self._check_history(t, rows)
-        return parts
+        with holding_warnings() as held:  # several stages may read one column
+            for t, _ in parts:
+                self.rules[t].coding.model.check_new(table, self.vocabulary)
+        warn_once(held, set())
+        return [(t, rows.take(~self._has_no_decision(t, rows))) for t, rows in parts] if deciding else parts
+
+    def _has_no_decision(self, t: int, rows: Rows) -> Bools:
+        """Rows like those that had none in fitting: the stage is over, with a reward, and there was no action."""
+        models = [rule.coding.model for rule in self.rules]
+        if not self.rules[t].saw_no_decision or not all(name in rows.table for name in models[t].action):
+            return np.zeros(len(rows), bool)
+        rewards = [model.response for model in (models[t : t + 1] if self.layout.is_long else models[t:])]
+        rewards = [r for r in rewards if r and all(v.name in rows.table for v in r.variables)]
+        is_over = any_of((~r.evaluate(rows, []).missing for r in rewards if r), len(rows))
+        return is_over & np.all([rows.get(name).missing for name in models[t].action], axis=0)
 
     def _locate(self, table: Table) -> Trajectories:
         for name in (self.layout.id, self.layout.stage):
@@ -143,9 +168,9 @@ class Policy:
                     f"({rows.describe(filled)}), whose earlier rows are not in the frame."
                 )
 
-    def q_values(self, new: pd.DataFrame, stage: Any) -> tuple[Floats, list[Any]]:
+    def q_values(self, new: pd.DataFrame, stage: Any, deciding: bool = False) -> tuple[Floats, list[Any]]:
         """Rows by actions, and the actions' labels."""
-        parts = self.split(new, stage)
+        parts = self.split(new, stage, deciding)
         rules = self.rules if stage is None else [self.rules[self.layout.position(stage)]]
         fullest_first = sorted(rules, key=lambda rule: -len(rule.labels))
         labels = list(fullest_first[0].labels)
@@ -160,9 +185,11 @@ class Policy:
         return q, labels
 
     def predict(self, new: pd.DataFrame, stage: Any) -> pd.DataFrame:
-        q, labels = self.q_values(new, stage)
+        with explaining(new := as_frame(new)):
+            q, labels = self.q_values(new, stage)
         return pd.DataFrame(q, new.index, label_index(labels))
 
     def recommend(self, new: pd.DataFrame, stage: Any) -> pd.Series:
-        q, labels = self.q_values(new, stage)
+        with explaining(new := as_frame(new)):
+            q, labels = self.q_values(new, stage, deciding=True)
         return label_series(labels, best_action(q), new.index, "recommended")

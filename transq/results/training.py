@@ -15,7 +15,7 @@ from ..study import Cause, Prepared, Why
 from .policy import Policy
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Training:
     prepared: Prepared
     methods: list[Method]
@@ -23,7 +23,8 @@ class Training:
 
     @property
     def policy(self) -> Policy:
-        return Policy.of(self.prepared.trajectories.layout, self.prepared.codings, self.learnt)
+        prepared = self.prepared
+        return Policy.of(prepared.trajectories.layout, prepared.codings, self.learnt, prepared.vocabulary)
 
     @property
     def tuned_methods(self) -> list[Method]:

@@ -15,6 +15,7 @@ from ..api import qlearn
 from ..arrays import Floats
 from ..errors import TransQError, count, few, nearest, show, warn
 from ..fit import Fit
+from ..trajectories import as_frame
 from .doses import ACTIONS, action_codes, find_cuts
 from .reward import Reward, penalty
 from .stays import Stays
@@ -151,7 +152,7 @@ def prepare(
     measured = _measured(reward)
     roles = {"id": id, "stage": stage, "task": task, "fluid": fluid, "vasopressor": vasopressor}
     _check_roles(roles, deaths, terms, measured)
-    stays = Stays(data, id, stage, task, [fluid, vasopressor, *deaths, *terms, *measured])
+    stays = Stays(as_frame(data), id, stage, task, [fluid, vasopressor, *deaths, *terms, *measured])
     tasks = stays.frame[task].unique().tolist()
     if not pd.api.types.is_scalar(target) or target not in tasks:
         raise TransQError(f"Column {task!r} has no target {show(target)}. {nearest(target, tasks)}")

@@ -67,8 +67,6 @@ class Stays:
 
 
 def _check_columns(data: pd.DataFrame, names: Sequence[str]) -> None:
-    if not isinstance(data, pd.DataFrame):
-        raise TransQError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
     if data.empty:
         raise TransQError("The frame is empty: it has no rows.")
     absent = [name for name in names if name not in data.columns]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..errors import TransQError, check_integer, check_number, require
-from ..trajectories import choose
+from ..trajectories import as_frame, choose
 
 if TYPE_CHECKING:
     from .environment import Environment
@@ -160,6 +160,7 @@ class Model(ABC):
         """
         if stage not in range(1, self.horizon + 1):
             raise TransQError(f"There is no stage {stage!r}. The stages are 1 to {self.horizon}.")
+        new = as_frame(new)
         return pd.DataFrame(
             self.true_q(stage - 1, new[self.columns].to_numpy(float)), new.index, self.actions
         )

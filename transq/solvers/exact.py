@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
+import contextlib
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ TOLERANCE = 1e-8
 _ROUNDS = 12
 
 # OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning.
-_FIRST_TRY = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polish": False}
+_FIRST_TRY = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polishing": False}
 _LATER_TRIES = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
 
 
@@ -92,6 +93,21 @@ def _block(problem: Problem, columns: Ints) -> Floats:
     return (block + block.T) / 2 + np.diag(problem.ridge[columns])
 
 
+@functools.cache
+def _problem_class() -> Any:
+    import cvxpy as cp
+
+    class Unwarned(cp.Problem):
+        """It takes an inaccurate solution without cvxpy's warning, since the optimality check judges that."""
+
+        def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+            found = chain.invert(solution, inverse_data)
+            if found.status in cp.settings.SOLUTION_PRESENT:
+                self.unpack(found)
+
+    return Unwarned
+
+
 def _cvxpy_signs(
     problem: Problem, penalty: float, working: Ints, block: Floats, options: dict[str, Any]
 ) -> Floats | None:
@@ -106,12 +122,8 @@ def _cvxpy_signs(
     thresholds = problem.thresholds(penalty)[working] / (sizes * unit)
     b = cp.Variable(len(working))
     objective = cp.quad_form(b, matrix, assume_PSD=True) / 2 - cross @ b + thresholds @ cp.abs(b)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # accuracy is judged by the optimality check
-            cp.Problem(cp.Minimize(objective)).solve(**options)
-    except cp.SolverError:
-        pass
+    with contextlib.suppress(cp.SolverError):
+        _problem_class()(cp.Minimize(objective)).solve(**options)
     if b.value is None:
         return None
     step = b.value + cross - matrix @ b.value  # a proximal step tells true zeros from small values

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .compiling import compiled
 
 DEPENDENT = 1e-12  # a column is dependent when this share of its square is left after projection
 _INACTIVE, _ACTIVE, _REDUNDANT = 0, 1, 2  # a redundant column depends on the active ones
@@ -20,15 +19,7 @@ PATIENCE = 20.0
 SMALLEST_PENALTY = 0.1
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
-    except RuntimeError:  # no writable place for the cache
-        return numba.njit(**options)(function)  # type: ignore[call-overload]
-
-
-@_compiled
+@compiled
 def row_products(states: Floats, action: Ints, coef: Floats) -> Floats:
     """`states[i] @ coef[action[i]]` for each row."""
     out = np.empty(states.shape[0])
@@ -40,7 +31,7 @@ def row_products(states: Floats, action: Ints, coef: Floats) -> Floats:
     return out
 
 
-@_compiled
+@compiled
 def row_sums(states: Floats, action: Ints, weights: Floats, n_actions: int) -> Floats:
     """The weighted sum of the rows that took each action."""
     out = np.zeros((n_actions, states.shape[1]))
@@ -52,7 +43,7 @@ def row_sums(states: Floats, action: Ints, weights: Floats, n_actions: int) -> F
     return out
 
 
-@_compiled
+@compiled
 def _gram_column(gram: tuple[Any, ...], j: int, work: Floats, out: Floats) -> None:
     """Write column `j` of X'WX / sum(W) to `out`, from the moments if there are any, else from the rows."""
     states, action, weights, moments, indptr, indices, data, total = gram
@@ -95,7 +86,7 @@ def _gram_column(gram: tuple[Any, ...], j: int, work: Floats, out: Floats) -> No
         out[column] = value
 
 
-@_compiled
+@compiled
 def gram_columns(gram: tuple[Any, ...], n_actions: int, columns: Ints) -> Floats:
     """The chosen columns of X'WX / sum(W), one to a row."""
     out = np.empty((columns.size, gram[4].size - 1))
@@ -105,7 +96,7 @@ def gram_columns(gram: tuple[Any, ...], n_actions: int, columns: Ints) -> Floats
     return out
 
 
-@_compiled
+@compiled
 def gram_entries(gram: tuple[Any, ...], first: Ints, second: Ints) -> Floats:
     """The entries of X'WX / sum(W) at the given pairs of columns."""
     states, action, weights, moments, indptr, indices, data, total = gram
@@ -137,7 +128,7 @@ def gram_entries(gram: tuple[Any, ...], first: Ints, second: Ints) -> Floats:
     return out
 
 
-@_compiled
+@compiled
 def _rotate(matrix: Floats, m: int, start: int, stop: int, cos: float, sin: float) -> None:
     for j in range(start, stop):
         upper, lower = matrix[m, j], matrix[m + 1, j]
@@ -145,7 +136,7 @@ def _rotate(matrix: Floats, m: int, start: int, stop: int, cos: float, sin: floa
         matrix[m + 1, j] = cos * lower - sin * upper
 
 
-@_compiled
+@compiled
 def homotopy(
     gram: tuple[Any, ...],
     n_actions: int,

@@ -17,6 +17,7 @@ from ..version import __version__
 FORMAT = "transq"
 VERSION = 1
 KINDS = ("fit", "agent")
+_GLANCE = 65_536  # bytes
 
 
 def checksum(content: Any) -> str:
@@ -51,11 +52,13 @@ def write(path: Any, kind: str, content: dict[str, Any]) -> None:
 def read(path: Any) -> tuple[str, Any]:
     """The file's kind and content."""
     file, name = _path(path), show(os.fspath(path))
+    foreign = f"{name} is not a transq file: tq.load reads only what fit.save or agent.save wrote."
     try:
-        data = file.read_bytes()
+        data = _bytes_if_ours(file)
     except OSError as error:
         raise TransQError(f"{name} cannot be read: {error.strerror or error}.") from error
-    foreign = f"{name} is not a transq file: tq.load reads only what fit.save or agent.save wrote."
+    if data is None:
+        raise TransQError(foreign)
     remedy = "Restore it from a copy, or save it again."
     try:
         document = json.loads(data)
@@ -78,6 +81,31 @@ def read(path: Any) -> tuple[str, Any]:
         if checksum(document["content"]) == document["sha256"]:
             return kind, document["content"]
     raise TransQError(f"{name} is damaged or was edited: its checksum does not match. {remedy}")
+
+
+def _bytes_if_ours(path: Path) -> bytes | None:
+    """The file's bytes, or None if it is large and does not name our format at its start or its end.
+
+    We write the format first. A tool that sorts the keys moves it behind the content.
+    """
+    with open(path, "rb") as file:
+        start = file.read(_GLANCE)
+        if len(start) < _GLANCE or _names_our_format(start):
+            return start + file.read()
+        if (
+            not start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n").startswith(b"{")
+            or not file.seekable()
+        ):
+            return None
+        file.seek(-_GLANCE, os.SEEK_END)
+        if not _names_our_format(file.read(_GLANCE)):
+            return None
+        file.seek(0)
+        return file.read()
+
+
+def _names_our_format(part: bytes) -> bool:
+    return b'"format":"transq"' in b"".join(part.replace(b"\0", b"").split())  # in UTF-8 or UTF-16
 
 
 def _path(path: Any) -> Path:

@@ -22,6 +22,7 @@ _MALFORMED = (
     ArithmeticError,
     RecursionError,
     SyntaxError,
+    MemoryError,
 )
 
 

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-import ast
 from typing import Any
 
 import numpy as np
 
 from ..errors import TransQError
+from ..formula import Vocabulary
 from ..methods import Details, StageFit
 from ..results import Policy, Record, Results, Rule, StageRecord
 from ..trajectories import Layout
+from ..trajectories.codes import Limits
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .codings import Expressions, coding_codec
 from .functions import Functions
+from .migration import migrated
 from .values import FLAG, INTEGER, LABELS, NUMBER, NUMBERS, TEXT, VALUE, VECTOR
 
 _KEYS = fields(dict, dict.fromkeys(("id", "stage", "task"), optional(TEXT)))
-_COEFFICIENTS = fields(dict, {"pooled": VECTOR, "correction": VECTOR})
+_COEFFICIENTS = fields(dict, {"pooled": VECTOR, "correction": VECTOR, "resolution": NUMBER})
+_VOCABULARY = fields(
+    Vocabulary,
+    {
+        "labels": by_name(LABELS),
+        "flags": list_of(TEXT, tuple),
+        "limits": by_name(list_of(NUMBER, Limits._make)),
+    },
+)
 _CANDIDATES = list_of(FLAG, np.array)
 _RECORD = fields(
     dict,
@@ -75,12 +85,14 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "align": layout.align,
         "gamma": float(fit.record.gamma),
         "expressions": expressions.saved,
+        "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
         "stages": stages,
         "report": _RECORD.write(fit.record),
     }
 
 
 def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Record]:
+    saved = migrated(saved)
     coding, stages = coding_codec(Expressions(functions, saved["expressions"])), saved["stages"]
     labels, tasks = tuple(VALUE.read(stage["label"]) for stage in stages), LABELS.read(saved["tasks"])
     expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
@@ -89,17 +101,10 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
     for rule, record in zip(rules, records, strict=True):
         _check_stage(rule, record, len(tasks))
     layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
-    report = _RECORD.read(_with_weights(saved["report"]))
-    return Policy(layout, rules), Record(gamma=float(saved["gamma"]), stages=records, **report)
-
-
-def _with_weights(report: dict[str, Any]) -> dict[str, Any]:
-    """Migrate a report of release 0.1.0, which holds the weights only as the summary shows that argument."""
-    if "is_weighted" in report:
-        return report
-    shown = dict(report["arguments"]).get("weights")
-    column = None if shown in (None, "<array>") else ast.literal_eval(shown)
-    return report | {"is_weighted": shown is not None, "weights_column": column}
+    report = _RECORD.read(saved["report"])
+    return Policy(layout, rules, _VOCABULARY.read(saved["vocabulary"])), Record(
+        gamma=float(saved["gamma"]), stages=records, **report
+    )
 
 
 def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
@@ -108,6 +113,7 @@ def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
         **coding.write(rule.coding),
         **_COEFFICIENTS.write(rule.fit),
         "candidates": _CANDIDATES.write(rule.candidates),
+        "saw_no_decision": rule.saw_no_decision,
         "details": {
             name: _DETAILS[name].write(value) for name, value in details.items() if value is not None
         },
@@ -119,7 +125,9 @@ def _read_rule(saved: dict[str, Any], coding: Codec) -> Rule:
         name: _DETAILS[name].read(v) for name, v in saved.get("details", {}).items() if name in _DETAILS
     }
     fit = StageFit(**_COEFFICIENTS.read(saved), details=Details(**details))
-    return Rule(coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]))
+    return Rule(
+        coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]), FLAG.read(saved["saw_no_decision"])
+    )
 
 
 def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:

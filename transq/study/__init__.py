@@ -1,7 +1,8 @@
 """Trajectories and formulas joined into the arrays that backward induction takes."""
 
-from .assemble import Prepared, StageCoding, encode_stage, prepare, prepare_new
+from .assemble import encode_stage, prepare, prepare_new
 from .causes import Cause, Why
+from .prepared import Prepared, StageCoding
 from .specification import Specification, StageModel, specify
 
 __all__ = [

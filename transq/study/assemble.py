@@ -2,91 +2,42 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import LARGEST, Bools, Floats, Ints, any_of, thinned
+from ..arrays import LARGEST, Bools, Floats, Ints, any_of
 from ..errors import TransQError, count, few, show, warn
-from ..formula import Encoder, describe_structure, learn_encoder
-from ..formula.rowwise import is_row_wise
+from ..formula import Vocabulary, learn_encoder
 from ..induction import ENDED, Stage, StudyArrays
-from ..methods import Structure
 from ..solvers import Design
 from ..trajectories import Rows, Trajectories, read_actions
 from ..trajectories.actions import OTHER_ACTION
+from ..trajectories.codes import holds, missing_codes
 from ..trajectories.subjects import aligned
 from .causes import Cause, Why
+from .checks import warn_of_columns, warn_of_shape
 from .ordering import subject_order
+from .prepared import Prepared, StageCoding
 from .specification import Specification, StageModel
 
 
-@dataclass(frozen=True)
-class StageCoding:
-    """A stage's model with its learnt coding. A stage at which nobody made a decision has no encoder."""
-
-    model: StageModel
-    encoder: Encoder | None
-
-    @property
-    def labels(self) -> tuple[Any, ...]:
-        return self.encoder.actions.labels if self.encoder else ()
-
-    @functools.cached_property
-    def structure(self) -> Structure:
-        return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
-
-    def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
-        """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""
-        allowed, is_unknown = np.zeros((len(rows), len(self.labels)), bool), np.zeros(len(rows), bool)
-        feasible = self.model.feasibility.evaluate(rows.take(among), self.labels)
-        is_unknown[among] = np.isnan(feasible).any(axis=1)
-        allowed[among] = feasible == 1
-        allowed[is_unknown] = False
-        return allowed, is_unknown
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A study as arrays, with the way back to the user's rows."""
-
-    arrays: StudyArrays
-    codings: list[StageCoding]
-    trajectories: Trajectories
-    subjects: list[Ints]  # by stage, each row's subject
-    reasons: list[dict[Cause, Bools]]  # by stage, the rows that each cause keeps out of the regression
-    row_weights: Floats  # by table row
-
-    def rows(self, t: int) -> Rows:
-        return self.trajectories.rows(t)[1]
-
-    def at_entry(self, values: Sequence[Floats]) -> Floats:
-        """Each subject's value at its first stage."""
-        out = np.full(len(self.trajectories.task), np.nan)
-        for subjects, at_stage in zip(self.subjects[::-1], values[::-1], strict=True):
-            out[subjects] = at_stage
-        return out
-
-    @property
-    def subject_weights(self) -> Floats:
-        return self.row_weights[self.trajectories.first_rows]
-
-
-def prepare(found: Trajectories, models: Specification, weights: Floats, gamma: float, seed: int) -> Prepared:
-    """Learn each stage's coding and build its arrays."""
-    prepared = _assemble(found, models, None, weights, gamma, seed)
+def prepare(
+    found: Trajectories, models: Specification, weights: Floats, gamma: float, seed: int, is_growing: bool
+) -> Prepared:
+    """Learn each stage's coding and build its arrays. If the study `is_growing`, a label may be yet to come."""
+    expressions = list(dict.fromkeys(e for model in models for e in model.expressions))
+    vocabulary = Vocabulary.learn(found.table, expressions, growing=found.table.names if is_growing else ())
+    warn_of_columns(found, models)
+    prepared = replace(_assemble(found, models, None, weights, gamma, seed), vocabulary=vocabulary)
     if not any(coding.encoder for coding in prepared.codings):
         raise TransQError(f"No row has an action: {few(models[0].action)} is missing throughout.")
     labels = list(dict.fromkeys(label for coding in prepared.codings for label in coding.labels))
     for model in models:
         model.feasibility.check_labels(labels)
-    for t, model in enumerate(models):
-        _check_reward(model, prepared.rows(t))
-    _warn_of_linear_actions(prepared)
+    warn_of_shape(prepared)
     return prepared
 
 
@@ -148,15 +99,6 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
     return values
 
 
-def _check_reward(model: StageModel, rows: Rows) -> None:
-    reward = model.response
-    if reward and not reward.is_column and not is_row_wise(reward, rows, [], reward.evaluate(rows, [])):
-        warn(
-            f"The reward {reward.name} depends on the other rows, so it is worked out anew for each stage "
-            "and each frame. Compute it as a column beforehand to keep one scale."
-        )
-
-
 def _wide_trajectories(
     found: Trajectories, models: Specification, rewards: Floats
 ) -> tuple[Trajectories, Floats]:
@@ -165,9 +107,22 @@ def _wide_trajectories(
     acted = np.column_stack([~_absent(model, rows).all(axis=0) for model in models])
     has_reward = np.array([model.response is not None for model in models])
     present = acted | (np.isfinite(rewards) & has_reward)
-    for t, model in enumerate(models):  # a reward that is recorded but undefined, as log(-1), is no ending
+    earlier: set[str] = set()
+    for t, model in enumerate(models):
+        earlier.update(*(expression.current() for expression in model.inputs))
         if model.response and not model.response.is_column:
-            present[:, t] |= ~any_of((rows.get(name).missing for name in model.response.current()), len(rows))
+            recorded = {name: ~rows.get(name).missing for name in model.response.current()}
+            present[:, t] |= np.all(list(recorded.values()), axis=0)  # undefined, as log(-1), is no ending
+            in_part = ~present[:, t] & any_of(
+                (v for name, v in recorded.items() if name not in earlier), len(rows)
+            )
+            if in_part.any():
+                warn(
+                    f"At stage {t + 1}, {count(int(in_part.sum()), 'subject')} with no action and only a part of "
+                    f"the reward {model.response.name} ({rows.describe(in_part)}) count as ended, and earn nothing "
+                    "there. If they earned it, fill in the other part."
+                )
+        earlier |= model.response.current() if model.response else set()
     # A responder passes through a stage that has no reward of its own, on the way to a final outcome.
     after = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
     acts_later = np.logical_or.accumulate(acted[:, ::-1], axis=1)[:, ::-1]
@@ -203,6 +158,9 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
         return StageCoding(model, None)
     complete = usable & ~absent.any(axis=0)
     causes = {name: gone for name, gone in zip(model.action, absent, strict=True) if gone.any()}
+    for name in model.action:  # a code for "missing" is no treatment, and must never be recommended
+        if codes := missing_codes(rows.table.column(name)):
+            causes[f"a known {name}"] = holds(rows.get(name), codes)
     if not usable.all():
         causes[f"{model.response.name} or a weight" if model.response else "a weight"] = ~usable
     for expression in model.inputs:
@@ -273,18 +231,3 @@ def encode_stage(
     reward = np.where(passive & (weights == 0), np.nan, reward)  # a return without weight is not carried back
     weights = np.where(any_of(reasons.values(), n), 0.0, weights)
     return Stage(design, coding.structure, task, reward, weights, successor, allowed, passive), reasons
-
-
-def _warn_of_linear_actions(prepared: Prepared) -> None:
-    """Warn of a numeric action with three or more values that enters only as a straight line."""
-    linear = []
-    for t, (coding, stage) in enumerate(zip(prepared.codings, prepared.arrays.stages, strict=True)):
-        if coding.encoder:
-            used = np.flatnonzero(stage.weights)
-            rows = prepared.rows(t).take(thinned(used, 50))
-            linear += [name for name in coding.model.action if coding.encoder.is_linear_in(name, rows)]
-    for name in dict.fromkeys(linear):
-        warn(
-            f"The action {name!r} has three or more values but enters the formula linearly, so only its "
-            f"extremes can be recommended. Write C({name}) to give each value its own effect."
-        )

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import TransQError, few, show, warn
-from ..formula import Expression, Feasibility, Formula, Scope, Texts, parse_formula
-from ..formula.parse import Term, left_side
-from ..trajectories import per_stage
+from ..formula import Expression, Feasibility, Formula, Scope, Texts, Vocabulary, parse_formula
+from ..formula.parse import Term, left_side, parse_reward
+from ..trajectories import Table, per_stage
 from ..trajectories.table import no_such_column
 
 _NO_DOT = (
@@ -42,6 +42,13 @@ class StageModel:
     def expressions(self) -> list[Expression]:
         """The inputs, and the reward if there is one."""
         return [*self.inputs, self.response] if self.response else self.inputs
+
+    def check_new(self, table: Table, vocabulary: Vocabulary, with_outcomes: bool = False) -> None:
+        """Check that new rows are coded as the fitted ones. Rows that await a decision have no action or reward."""
+        terms = [*self.factors, self.response] if with_outcomes and self.response else self.factors
+        lagged = {v.name for expression in self.inputs for v in expression.variables if v.lag}
+        skip = () if with_outcomes else set(self.action) - lagged
+        vocabulary.check(table, terms, self.feasibility.expressions, skip)
 
 
 Specification = Sequence[StageModel]
@@ -104,12 +111,10 @@ def specify(
     for name in (name for entry in actions for name in entry if name in keys):
         raise TransQError(f"Column {name!r} cannot be the action as well as the id, stage, task or weights.")
     rules = [Feasibility.parse(rule, known, scope) for rule in given.rules]
-    lefts = [
-        parse_formula(f"{left_side(text)}~ 1", known, scope, "A reward cannot be '.'.") for text in texts
-    ]
-    if not any(left.response for left in lefts):
+    lefts = [parse_reward(left_side(text) or "", known, scope) for text in texts]
+    if not any(lefts):
         raise TransQError("No formula has a left side, so there is no reward to maximise.")
-    rewards = [left.response.current() if left.response else set() for left in lefts]
+    rewards = [left.current() if left else set() for left in lefts]
     special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
     dot = [name for name in known if isinstance(name, str) and name not in special]
     parsed = {

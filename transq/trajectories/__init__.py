@@ -3,6 +3,7 @@
 from .actions import Actions, read_actions
 from .choices import choose
 from .columns import Column, label_key, read_column
+from .foreign import as_frame, explaining
 from .layout import Layout, find_label, per_stage
 from .subjects import Trajectories, locate, locate_new
 from .table import Rows, Table
@@ -14,7 +15,9 @@ __all__ = [
     "Rows",
     "Table",
     "Trajectories",
+    "as_frame",
     "choose",
+    "explaining",
     "find_label",
     "label_key",
     "locate",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,9 +28,9 @@ def choose(
     """
     if hasattr(policy, "recommend"):
         frame, positions = history or (rows, np.arange(len(rows)))
-        answers = policy.recommend(frame, stage=stage).iloc[positions]
+        answers = _recommended(policy.recommend, frame, stage).iloc[positions]
     elif callable(policy):
-        answers = _called(policy, rows, stage)
+        answers = _called(policy, rows, stage, actions)
     elif pd.api.types.is_hashable(policy):
         answers = pd.Series([policy] * len(rows))
     else:
@@ -48,11 +49,23 @@ def choose(
     return chosen
 
 
-def _called(function: Any, rows: pd.DataFrame, stage: Any) -> pd.Series:
+def _recommended(recommend: Any, frame: pd.DataFrame, stage: Any) -> pd.Series:
+    is_named = "stage" in inspect.signature(recommend).parameters
+    return recommend(frame, stage=stage) if is_named else recommend(frame, stage)
+
+
+def _called(function: Any, rows: pd.DataFrame, stage: Any, actions: Sequence[Any]) -> pd.Series:
     try:
         answers = function(rows.copy(), stage)
-        if isinstance(answers, tuple) or not pd.api.types.is_list_like(answers):
-            return pd.Series([answers] * len(rows))
+        if isinstance(answers, np.ndarray):
+            answers = answers.tolist()
+        is_joint_action = (
+            isinstance(answers, tuple) and isinstance(actions[0], tuple) and np.ndim(answers[0]) == 0
+        )
+        if is_joint_action or not pd.api.types.is_list_like(answers):
+            answers = [answers]
+        if isinstance(answers, list) and len(answers) == 1:
+            answers = answers * len(rows)
         is_by_label = isinstance(answers, pd.Series) and rows.index.isin(answers.index).all()
         return pd.Series(answers if is_by_label else list(answers), index=rows.index)
     except Exception as error:

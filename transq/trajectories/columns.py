@@ -21,6 +21,8 @@ _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?(inf|
 _NEARLY_NUMBER = re.compile(
     r"\s*[<>≤≥~$€£(]?\s*[-+−]?\d[\d.,'’\s]*(?!st$|nd$|rd$|th$)([^\W\d]|[%°/€\s]|(?<=m)[23]|[-.)]$)*"
 )
+_OPENS_WITH_CODE = re.compile(r"\s*\d+\s*[_.:=)-]\s*[^\W\d_].*")  # 0_no, 2. Severe
+_MANY_NUMBERS = 10  # distinct values, which make a measurement and not a set of codes
 _TRUTH = {"false": 0, "true": 1}
 _NOT_AVAILABLE = set(". - -- ? na n/a n.a. nan null none missing #n/a unknown".split())  # noqa: SIM905
 
@@ -95,6 +97,9 @@ class Column:
         assert own.levels is not None
         position = {label_key(level): i for i, level in enumerate(levels)}
         position |= {level: i for i, level in enumerate(levels)}
+        for level in own.levels:  # files of release 0.1.0 hold a byte string's level as "b'text'"
+            if isinstance(level, str) and repr(level.encode()) in position:
+                position.setdefault(level, position[repr(level.encode())])
         found = [position.get(level, position.get(label_key(level), np.nan)) for level in own.levels]
         codes = own.recode(found)
         unknown = np.isnan(codes) & ~own.missing
@@ -130,8 +135,37 @@ def label_key(label: Any) -> Any:
         return tuple(label_key(part) for part in label)
     if isinstance(label, numbers.Real | decimal.Decimal | np.bool_):
         return int(label) if isinstance(label, numbers.Integral) else float(label)
-    text = str(label)
+    text = _text(label) if isinstance(label, bytes) else str(label)
     return float(text) if _NUMBER.fullmatch(text) else text
+
+
+def _text(value: bytes) -> str:
+    """SAS files hold UTF-8 or, if older, Latin-1."""
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def decoded_cell(value: Any) -> Any:
+    """A byte string as text, and one of Stata's missing values .a to .z as NaN."""
+    if isinstance(value, bytes):
+        return _text(value)
+    return np.nan if isinstance(value, pd.io.stata.StataMissingValue) else value
+
+
+def decoded(values: pd.Series) -> pd.Series:
+    """The column with each cell decoded. One that needs no decoding is returned as it is."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = [decoded_cell(level) for level in values.cat.categories]
+        if levels == values.cat.categories.tolist():
+            return values
+        kept = pd.Index(levels, tupleize_cols=False).dropna().unique()
+        cells = values.astype(object).map(decoded_cell)
+        return pd.Series(pd.Categorical(cells, kept, values.cat.ordered), values.index)
+    if pd.api.types.infer_dtype(values) not in ("bytes", "mixed", "mixed-integer"):
+        return values
+    return pd.Series(np.fromiter(map(decoded_cell, values), object, len(values)), values.index, object)
 
 
 def natural_key(label: Any) -> tuple[Any, ...]:
@@ -209,18 +243,62 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     if uniques and is_binary and any(isinstance(value, bool | np.bool_) for value in values):
         return Column(found.recode(uniques), (False, True))
     levels = [u if isinstance(u, str | int | float) else str(u) for u in uniques]
+    counts = np.bincount(codes[codes >= 0], minlength=len(uniques))
     if is_category:
         warn_of_near_duplicates(name, levels)
-        return replace(found, levels=tuple(levels))
+        if dtype.ordered:
+            _warn_of_spelling_order(name, levels)
+        is_doubtful = not labels and _are_partly_numbers(levels)
+        complaint = _complaint(name, levels, counts, labels) if is_doubtful else None
+        return Column(found.values, tuple(levels), complaint)
     keys = [label_key(u) for u in uniques]
     if all(isinstance(key, int | float) for key in keys):
         _warn_of_merged_codes(name, uniques, keys)
         return Column(found.recode(keys))
 
     order = sorted(range(len(levels)), key=lambda i: (isinstance(levels[i], str), levels[i]))
-    complaint = _complaint(name, uniques, np.bincount(codes[codes >= 0], minlength=len(uniques)), labels)
+    complaint = _complaint(name, uniques, counts, labels)
     warn_of_near_duplicates(name, levels)
     return Column(found.recode(np.argsort(order).tolist()), tuple(levels[i] for i in order), complaint)
+
+
+def _are_partly_numbers(levels: list[Any]) -> bool:
+    """Whether categories are numbers with a label here and there, as Stata and SPSS give for 999 = "Refused".
+
+    A few numbers written as text, such as "1", "2" and "3+", are ordinary categories.
+    """
+    n_numbers = sum(not isinstance(label_key(level), str) for level in levels)
+    are_typed = any(not isinstance(level, str) for level in levels)
+    return n_numbers < len(levels) and (are_typed or n_numbers >= _MANY_NUMBERS)
+
+
+def _nearly_numbers(uniques: list[Any]) -> Bools:
+    """Which are text such as "1,5" or "12 kg". Not so "0_no", nor "1 mild" and "2 severe", whose words differ."""
+    nearly = [
+        isinstance(u, str) and _NEARLY_NUMBER.fullmatch(u) and not _OPENS_WITH_CODE.fullmatch(u)
+        for u in uniques
+    ]
+    parts = [
+        re.fullmatch(r"\s*\d+ +([^\W\d_]{2}.*)", u)
+        for u, is_near in zip(uniques, nearly, strict=True)
+        if is_near
+    ]
+    are_named_codes = len(parts) > 1 and all(parts) and len({part[1] for part in parts if part}) == len(parts)
+    return np.array([bool(is_near) and not are_named_codes for is_near in nearly])
+
+
+def _warn_of_spelling_order(name: str, levels: list[Any]) -> None:
+    """Warn of ordered categories that were sorted as text, as SPSS files and Stata's encode leave them."""
+    are_alike = len({re.sub(r"\d+", "", str(level)) for level in levels}) == 1
+    if are_alike and levels == sorted(levels, key=str) and levels != sorted(levels, key=natural_key):
+        warn_of_order(name, levels)
+
+
+def warn_of_order(name: str, levels: list[Any]) -> None:
+    warn(
+        f"The categories of column {name!r} are ordered {few(levels, 8)}, against the numbers in them. That order "
+        "is used. To follow the numbers, make the column plain text with .astype(str), or reorder its categories."
+    )
 
 
 def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> Complaint | None:
@@ -230,13 +308,13 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> Com
         fault = f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}"
         return Complaint(f"{fault}. Turn them into numbers (days since entry, say)", name)
     number = np.array([not isinstance(label_key(u), str) for u in uniques])
-    nearly = np.array(
-        [isinstance(u, str) and not labels and bool(_NEARLY_NUMBER.fullmatch(u)) for u in uniques]
-    )
+    nearly = np.zeros(len(uniques), bool) if labels else _nearly_numbers(uniques)
     absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])
     numeric = number | nearly
     most_rows = 2 * counts[numeric].sum() > counts[~absent].sum()
-    most_values = numeric.sum() >= 10 and 2 * numeric.sum() > len(uniques)  # an assay that is often "<LOD"
+    most_values = numeric.sum() >= _MANY_NUMBERS and 2 * numeric.sum() > len(
+        uniques
+    )  # an assay that is often "<LOD"
     if not most_rows and not most_values:
         return None
     odd = [u for u, is_number in zip(uniques, number, strict=True) if not is_number]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import Ints, looked_up
 from ..errors import TransQError, few
-from .columns import from_dictionary, label_key
+from .columns import from_dictionary, label_key, warn_of_order
 from .table import Table
 
 MOST_STAGES = 1000
@@ -32,11 +32,30 @@ def read_stages(table: Table, name: str) -> tuple[Ints, list[Any]]:
             "Number each subject's visits with groupby(...).cumcount()."
         )
     dtype = getattr(from_dictionary(table.raw(name)), "dtype", None)
-    keys = seen if getattr(dtype, "ordered", False) else _keys(name, [labels[i] for i in seen])
+    keys = (
+        _own_order(name, labels, seen)
+        if getattr(dtype, "ordered", False)
+        else _keys(name, [labels[i] for i in seen])
+    )
     distinct = sorted(set(keys))
     position = np.full(len(labels), -1)
     position[seen] = [distinct.index(key) for key in keys]
     return looked_up(position, codes), [labels[seen[keys.index(key)]] for key in distinct]
+
+
+def _own_order(name: str, labels: list[Any], seen: list[int]) -> list[Any]:
+    """An ordered categorical's order, with a warning if the labels themselves give another."""
+    present = [labels[i] for i in seen]
+    with contextlib.suppress(TransQError):
+        keys = _keys(name, present)
+        if keys != sorted(keys):
+            warn_of_order(name, present)
+        return seen
+    # Labels such as "baseline" have no number, and are passed over.
+    numbered = [label for label in present if re.search(r"\d", str(label))]
+    if 1 < len(numbered) < len(present):
+        _own_order(name, numbered, list(range(len(numbered))))
+    return seen
 
 
 def _keys(name: str, labels: list[Any]) -> list[Any]:

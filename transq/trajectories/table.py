@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..arrays import Bools, Ints
 from ..errors import TransQError, few, nearest, show
-from .columns import Column, factorize, read_column
+from .columns import Column, decoded, factorize, read_column
+from .foreign import as_frame
 
 
 class Table:
@@ -25,13 +26,13 @@ class Table:
         self.label_columns = set(labels)
         self.id: str | None = None
         self._known = set(self.names)
+        self._raw: dict[str, Any] = {}
         self._columns: dict[str, Column] = {}
 
     @classmethod
     def of(cls, data: Any, labels: Collection[str] = (), keys: Collection[str | None] = ()) -> Table:
         """Check that `data` is a frame. Those of `keys` that are index levels count as columns."""
-        if not isinstance(data, pd.DataFrame):
-            raise TransQError(f"The data must be a pandas DataFrame, not a {type(data).__name__}.")
+        data = as_frame(data)
         if isinstance(data.columns, pd.MultiIndex):
             raise TransQError("The frame's columns have several levels. Give each column a single name.")
         if not all(isinstance(name, str) for name in data.columns):
@@ -56,7 +57,11 @@ class Table:
             raise TransQError(
                 f"The frame has {values.shape[1]} columns named {name!r}. Rename or drop all but one."
             )
-        return values
+        if isinstance(values, list) or values.dtype.kind in "biuf":
+            return values
+        if name not in self._raw:
+            self._raw[name] = decoded(values)
+        return self._raw[name]
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -87,7 +92,7 @@ class Table:
 def no_such_column(name: Any, names: Collection[Any]) -> TransQError:
     hint = nearest(name, names) if names else ""
     if len(names) == 1 and any(mark in str(next(iter(names))) for mark in ";\t|"):
-        hint = "The frame has a single column: was the file read with the right separator?"
+        hint = "The frame has a single column: was the file read with the right separator (sep=) and header=?"
     return TransQError(f"There is no column {show(name)}. {hint}")
 
 

@@ -12,12 +12,13 @@ enter, so neither does their bias.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ...arrays import Bools, Floats, Ints
+from ...arrays import Floats, Ints
 from ...induction import Learnt
 from ...methods import Structure
 from ...methods.basis import standard_basis
@@ -75,34 +76,51 @@ def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
     scores = np.zeros((p, n))  # row j is s_j / s_j'z_j
     scores[core] = least_squares
     if is_exact:
-        lost = np.setdiff1d(np.arange(p), core)
+        lost: dict[int, Ints] = dict.fromkeys(np.setdiff1d(np.arange(p), core).tolist(), core)
         full = core_map = to_design @ scores
         design_core = np.arange(p)
     else:
         pool = np.flatnonzero(learnt.weights)
         pooled = basis.design(stage.design.take(pool[:: len(pool) // NEIGHBOUR_ROWS + 1])).dense()
-        lost = np.flatnonzero(_extend(scores, z, core, span, _neighbours(pooled)))
+        margins = _margins(stage.structure, own)
+        lost = _extend(scores, z, core, span, _neighbours(pooled), margins)
+        for j, others in lost.items():  # a design column is its working column plus a part of its margins
+            lost[j] = np.setdiff1d(np.concatenate([others, *(margins[k] for k in (j, *others))]), j)
         full = _without_chance_margins(to_design, own, core, len(pool)) @ scores
         design_core = np.flatnonzero(abs(to_design[:, core]).sum(axis=1))
         core_map = (to_design[:, core] @ least_squares)[design_core]
 
     offset = np.nan_to_num(coef)
     offset[own[core]] = 0
-    null = _null_directions(x, full, own[lost])
+    null = _null_directions(x, own, lost)
     unknown: Any = np.isnan(coef) if is_least_squares else null.any(axis=0)
     return Projection(
         rows, root, offset, design.dot(offset), full, design_core, core_map, span, null, unknown, is_exact
     )
 
 
-def _null_directions(x: Floats, full: Floats, lost: Ints) -> Floats:
-    """For each lost column j, which the others reproduce as `x_j = X c`, the direction `e_j - c`."""
-    c = (full @ x[:, lost]).T
-    size = np.linalg.norm(x, axis=0)
-    is_rounding = np.abs(c) * size <= 1e-6 * size[lost, None]
-    null = np.where(is_rounding, 0.0, -c)
-    null[np.arange(len(lost)), lost] += 1
+def _null_directions(x: Floats, own: Ints, lost: dict[int, Ints]) -> Floats:
+    """For each lost column j, which some others reproduce as `x_j = X c`, the direction `e_j - c`."""
+    size, null = np.linalg.norm(x, axis=0), np.zeros((len(lost), x.shape[1]))
+    unit = x / np.maximum(size, 1e-300)
+    inverse = functools.cache(lambda others: np.linalg.pinv(unit[:, others], 1e-11))
+    for direction, (j, others) in zip(null, lost.items(), strict=True):
+        columns = own[others]
+        c = inverse(tuple(columns)) @ unit[:, own[j]]
+        is_real = np.abs(c) > 1e-6  # the rest is rounding error
+        direction[columns[is_real]] = -c[is_real] * size[own[j]] / size[columns[is_real]]
+        direction[own[j]] = 1
     return null
+
+
+def _margins(structure: Structure, own: Ints) -> list[Ints]:
+    """For each working column, those of its margins."""
+    working, blocks = np.argsort(own), structure.blocks
+    by_design_column: list[Ints] = []
+    for block in blocks:
+        columns = [j for m in block.margins for j in range(blocks[m].start, blocks[m].stop)]
+        by_design_column += [working[columns]] * (block.stop - block.start)
+    return [by_design_column[j] for j in own]
 
 
 def _own_columns(structure: Structure) -> Ints:
@@ -145,7 +163,7 @@ def _neighbours(z: Floats) -> dict[int, Ints]:
     penalty, found = np.sqrt(2 * np.log(p) / n), {}
     for start in range(0, p, 500):  # in batches, to bound the memory
         for j, correlation in enumerate(np.abs(z[:, start : start + 500].T @ z) / n, start):
-            correlation[j] = 0
+            correlation[j] = -1  # below every other, so that a column is never its own neighbour
             if correlation.max() > penalty:
                 near = np.argsort(-correlation)[: min(NEIGHBOUR_CANDIDATES, p - 1)]
                 problem = Problem.plain(Design.from_dense(z[:, near]).gram(np.ones(n)), z[:, j].copy())
@@ -154,25 +172,40 @@ def _neighbours(z: Floats) -> dict[int, Ints]:
     return found
 
 
-def _extend(scores: Floats, z: Floats, core: Ints, span: Floats, neighbours: dict[int, Ints]) -> Bools:
-    """Fill in the scores outside the core, and adjust all for neighbours. Returns the columns that have none."""
+def _extend(
+    scores: Floats, z: Floats, core: Ints, span: Floats, neighbours: dict[int, Ints], margins: list[Ints]
+) -> dict[int, Ints]:
+    """Fill in the scores outside the core, and adjust all for neighbours.
+
+    Returns the lost columns, each with others that reproduce it in the target's rows. They have no score.
+    """
     rest = z - span @ (span.T @ z)  # each column's residual on the core
     length = np.linalg.norm(rest, axis=0)
     in_core = np.isin(np.arange(len(length)), core)
     usable = ~in_core & (length > _DEPENDENT * np.linalg.norm(z, axis=0))
+    lost = dict.fromkeys(np.flatnonzero(~in_core & ~usable).tolist(), core)
+
+    def residual(j: int, others: Ints) -> Floats:
+        """Column j's residual on the core and these others. If nothing is left, it is lost."""
+        left = rest[:, j] - rest[:, others] @ (np.linalg.pinv(rest[:, others], 1e-8) @ rest[:, j])
+        if np.linalg.norm(left) <= _DEPENDENT * length[j]:
+            lost[j] = np.append(core, others)
+        return left
+
+    for j in np.flatnonzero(usable).tolist():  # as when nobody in the target has both x and the action of a:x
+        if (others := margins[j][usable[margins[j]]]).size:
+            residual(j, others)
+    usable[list(lost)] = False
     scores[usable] = (rest[:, usable] / length[usable] ** 2).T
-    lost = ~in_core & ~usable
     for j, near in neighbours.items():
         near = near[usable[near]][: int(NEIGHBOUR_ROOM * (len(z) - len(core)))]
-        if lost[j] or not near.size:
+        if j in lost or not near.size:
             continue
-        on_neighbours = np.linalg.pinv(rest[:, near], 1e-8)
         if in_core[j]:  # take out the bias from omitting the neighbours
-            scores[j] -= (scores[j] @ z[:, near]) @ on_neighbours
+            scores[j] -= (scores[j] @ z[:, near]) @ np.linalg.pinv(rest[:, near], 1e-8)
         else:
-            score = rest[:, j] - rest[:, near] @ (on_neighbours @ rest[:, j])
-            lost[j] = np.linalg.norm(score) <= _DEPENDENT * length[j]
-            scores[j] = 0 if lost[j] else score / (score @ score)
+            score = residual(j, near)
+            scores[j] = 0 if j in lost else score / (score @ score)
     return lost
 
 

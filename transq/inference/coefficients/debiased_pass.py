@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import few, show
-from ...induction import Learnt, StudyArrays, induce, subset
+from ...induction import Learnt, StudyArrays, future, induce, subset
 from ...results.policy import best_action
 from ...results.training import Training
 from ...solvers import Design
@@ -69,7 +69,11 @@ class DebiasedPass:
         order = np.argsort(-learnt.q[some], axis=1)
         contrast = design.under(order[:, 0]).dense() - design.under(order[:, 1]).dense()
         error = np.linalg.norm(contrast[:, projection.core] @ projection.core_map * self.residuals[t], axis=1)
-        return float(np.mean(np.abs(contrast @ coef) <= TIE_THRESHOLD * error)) * len(rows) / len(learnt.q)
+        return (
+            float(np.mean(np.abs(contrast @ coef) <= TIE_THRESHOLD * error + learnt.fit.resolution))
+            * len(rows)
+            / len(learnt.q)
+        )
 
 
 def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPass, list[Learnt], list[str]]:
@@ -94,6 +98,13 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
         if actions:
             caveats.append(f"{opening}; earlier stages' intervals assume that it is never the best.")
 
+    if without_events := _without_events(alone):
+        projections[without_events[0] :] = [None] * len(without_events)
+        caveats.append(
+            f"From stage {show(labels[without_events[0]])} on, every target subject earns the same, as when there "
+            "are no events. That shows no noise to resample, so there are no intervals or p-values."
+        )
+
     units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
     chain = DebiasedPass(alone, projections, units)
     learnt = chain.run()
@@ -103,6 +114,19 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
         for p, s, u in zip(projections, learnt, units, strict=True)
     ]
     return replace(chain, projections=projections, residuals=residuals), learnt, caveats
+
+
+def _without_events(alone: StudyArrays) -> list[int]:
+    """The last stages, as far back as all the target's subjects have one and the same return."""
+    stages: list[int] = []
+    returns: Floats = np.zeros(0)
+    for t, stage in reversed(list(enumerate(alone.stages))):
+        returns = stage.reward + alone.gamma * future(stage, returns)
+        seen = returns[(stage.weights > 0) & np.isfinite(returns)]
+        if seen.size and np.ptp(seen) > 1e-12 * np.abs(seen).max():
+            break
+        stages.insert(0, t)
+    return stages if any(alone.stages[t].weights.any() for t in stages) else []
 
 
 def _unsupported(design: Design, q: Floats, projection: Projection | None) -> Bools:

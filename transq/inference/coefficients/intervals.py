@@ -14,7 +14,7 @@ from ...errors import TransQError, check_choice, check_number, few, nearest, sho
 from ...report import Summary
 from ...results import Results
 from ...results.policy import label_series
-from ...trajectories import Rows
+from ...trajectories import Rows, as_frame
 from ..resampling import Resampling
 from ..student import t_table
 from .projection import Projection
@@ -208,10 +208,11 @@ class Bootstrap:
             best. That set holds the truly best action with probability at least `1 - alpha`.
         """
         check_number("alpha", alpha, 0, 1, strict=True)
+        new = as_frame(new)
         labels = list(dict.fromkeys(label for rule in self.fit.policy.rules for label in rule.labels))
         chosen, numbers = np.full((2, len(new)), -1), np.full((len(new), 6), np.nan)
         plausible: list[tuple[Any, ...]] = [()] * len(new)
-        for t, rows in self.fit.policy.split(new, stage):
+        for t, rows in self.fit.policy.split(new, stage, deciding=True):
             own = self.fit.policy.rules[t].coding.labels
             position = [labels.index(label) if label in labels else -1 for label in own]
             for start in range(0, len(rows), _CHUNK):
@@ -228,7 +229,7 @@ class Bootstrap:
     def _advantage(self, t: int, rows: Rows, alpha: float) -> tuple[Ints, Floats, Any]:
         rule, columns, projection = self.fit.policy.rules[t], self._columns[t], self._projections[t]
         design, allowed = rule.encode(rows)
-        q, n_open = np.where(allowed, rule.fit.q_values(design), np.nan), allowed.sum(axis=1)
+        q, n_open = rule.fit.open_q_values(design, allowed), allowed.sum(axis=1)
         order = np.argsort(-q, axis=1, kind="stable")
         best, second = order[:, 0], order[:, min(1, q.shape[1] - 1)]
         reference = design.under(best).dense()

@@ -41,13 +41,15 @@ class Projection:
 
         With H the core's hat matrix, unit g gets `(I - H_gg)^-power r_g`. The power is 1/2, which is HC2 (CR2
         for clusters), or 1, which is HC3, for a selected core, since that has fitted some of the noise.
-        A row or a direction that is fitted exactly shows no noise, so it is given that of the others.
+        A row or a direction that is fitted exactly shows no noise, so it is given that of the others. That
+        happens where a row has a term to itself, and where a whole group has no events.
         """
         power = 0.5 if self.is_exact else 1.0
         raw = self.centred(y) - self.span @ (self.span.T @ self.centred(y))
         sigma = np.sqrt(raw @ raw / self.residual_df)
         leverage = (self.span**2).sum(axis=1)
-        inflated = np.where(leverage < 1 - _EXACT, raw / np.maximum(1 - leverage, _EXACT) ** power, sigma)
+        shows_noise = (leverage < 1 - _EXACT) & (np.abs(raw) > _EXACT * sigma)
+        inflated = np.where(shows_noise, raw / np.maximum(1 - leverage, _EXACT) ** power, sigma)
 
         sizes = np.bincount(unit)
         between = (np.bincount(unit, raw) ** 2 / np.maximum(sizes, 1)).sum() / max(
@@ -61,7 +63,9 @@ class Projection:
             directions, roots, _ = np.linalg.svd(
                 self.span[rows], full_matrices=False
             )  # the eigenvectors of H_gg
-            inflated[rows] = raw[rows]
+            # Silent rows share one draw here, so each gets the part that keeps the variance of their sum.
+            is_silent = ~shows_noise[rows] & (leverage[rows] < 1 - _EXACT)
+            inflated[rows] = np.where(is_silent, sigma / np.sqrt(max(is_silent.sum(), 1)), raw[rows])
             for direction, h in zip(directions.T, roots**2, strict=True):
                 if h < 1 - _EXACT:
                     inflated[rows] += direction * ((1 - h) ** -power - 1) * (direction @ raw[rows])

@@ -1,7 +1,6 @@
 """Off-policy evaluation."""
 
-from .evaluate import evaluate
+from .evaluate import Options, compare, evaluate
 from .evaluation import Evaluation
-from .policies import standard_policies
 
-__all__ = ["Evaluation", "evaluate", "standard_policies"]
+__all__ = ["Evaluation", "Options", "compare", "evaluate"]

@@ -79,3 +79,17 @@ def instability(influences: Floats) -> Floats:
         return np.zeros(0)
     factor = (k - 1) / (np.sqrt(2 * k - 3) * np.arccos((k - 2) / (k - 1)))
     return np.nan_to_num(influences - influences.mean(axis=0)).ravel() * np.sqrt(factor / (k - 1))
+
+
+def is_constant(returns: Floats) -> bool:
+    return bool(np.ptp(returns) <= 1e-12 * np.abs(returns).max())
+
+
+def unseen_noise(n: float, size: float) -> float:
+    """A standard error for n subjects who all earned the same, where another outcome could differ by `size`.
+
+    It is Agresti and Coull's for a proportion, `sqrt(p (1 - p) / n)` with `p = 2 / (n + 4)`. Two of them are about
+    3 / n, the usual bound on the chance of an event that has not been seen.
+    """
+    p = 2 / (n + 4)
+    return size * float(np.sqrt(p * (1 - p) / n))

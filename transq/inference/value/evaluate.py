@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...arrays import Bools, Floats, one_thread
-from ...errors import TransQError, check_choice, check_integer, count, few, show, warn
+from ...errors import (
+    TransQError,
+    check_choice,
+    check_integer,
+    count,
+    few,
+    holding_warnings,
+    show,
+    warn,
+    warn_once,
+)
 from ...results import Results
 from ...study import Prepared, prepare_new
-from ...trajectories import find_label, locate
+from ...trajectories import as_frame, explaining, find_label, locate
 from ...trajectories.weights import read_weights
 from ..resampling import Units
-from .estimators import NAMES, estimate, instability
+from .estimators import NAMES, estimate, instability, is_constant, unseen_noise
 from .evaluation import Evaluation
-from .policies import TARGET_ONLY, Candidate, is_word, named
+from .fixed import fixed_regimes
+from .policies import TARGET_ONLY, Candidate, is_word, named, standard_policies
 from .scoring import Scored
 
 # Overlap is poor if more than RARE_SHARE of a stage's choices had a chance below RARELY_TAKEN, since each of
@@ -25,46 +36,75 @@ from .scoring import Scored
 RARELY_TAKEN, RARE_SHARE, FEWEST_EFFECTIVE = 0.02, 0.01, 15
 
 
-def evaluate(
-    fit: Results,
-    data: pd.DataFrame | None,
-    policies: Mapping[str, Any] | Sequence[Any],
-    given: Any,
-    estimator: str,
-    n_folds: int,
-    cluster: str | None,
-    seed: int,
-) -> Evaluation:
+class Options(NamedTuple):
+    """The keyword arguments of `Fit.evaluate` and `Fit.compare`."""
+
+    propensity: Any
+    estimator: str
+    n_folds: int
+    cluster: str | None
+    seed: int
+
+
+def evaluate(fit: Results, data: pd.DataFrame | None, policy: Any, options: Options) -> Evaluation:
     """See `Fit.evaluate`."""
-    check_choice("estimator", estimator, NAMES)
-    check_integer("n_folds", n_folds, 2)
-    check_integer("seed", seed)
-    policies = named(fit, policies)
     with one_thread():
-        prepared = fit.training.prepared if data is None else _held_out(fit, data)
-        scored = Scored(prepared, given)
-        units = Units.read(prepared.trajectories, cluster)
-        unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
-        folds = list(_folds(prepared, units, n_folds, seed)) if data is None else [(scored.is_target, None)]
-        results, poor, notes = [], [], []
-        for name, policy in policies.items():
-            candidate = Candidate(fit, policy, prepared, needs_q=estimator == "dr")
-            chosen, q, by_fold = scored.apply(candidate, folds)
-            (value, influence, ess), *others = (
-                estimate(estimator, scored.follow(choices, q), scored.rewards, scored.weights, scored.scores)
-                for choices in (chosen, *by_fold)
-            )
-            between = instability(np.array([np.bincount(unit, other[1]) for other in others]))
-            results.append((value, np.append(np.bincount(unit, influence), between), ess))
-            rare = scored.share_below(chosen, RARELY_TAKEN)
-            if rare > RARE_SHARE:
-                poor.append(f"{name} (effective n {ess:.0f}, {rare:.0%} rarely taken)")
-            elif ess < min(FEWEST_EFFECTIVE, 0.99 * scored.ess):  # a small sample alone is not poor overlap
-                poor.append(f"{name} (effective n {ess:.0f})")
-            if candidate.n_infeasible:
-                notes.append(
-                    f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed."
-                )
+        return _evaluated(fit, _scored(fit, data, options), named(fit, [policy]), options)
+
+
+def compare(fit: Results, data: pd.DataFrame | None, policies: Any, options: Options) -> Evaluation:
+    """See `Fit.compare`."""
+    with one_thread():
+        scored = _scored(fit, data, options)
+        given, some_are_unlisted = fixed_regimes(fit, scored) if policies is None else (policies, False)
+        result = _evaluated(fit, scored, standard_policies(fit, given), options)
+    if some_are_unlisted:
+        result.notes.append(
+            "Fixed regimes that nobody followed, or that feasible= rules out, are not listed."
+        )
+    return result
+
+
+def _scored(fit: Results, data: pd.DataFrame | None, options: Options) -> Scored:
+    check_choice("estimator", options.estimator, NAMES)
+    check_integer("n_folds", options.n_folds, 2)
+    check_integer("seed", options.seed)
+    if data is None:
+        return Scored(fit.training.prepared, options.propensity)
+    with explaining(data := as_frame(data)):
+        return Scored(_held_out(fit, data), options.propensity)
+
+
+def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], options: Options) -> Evaluation:
+    prepared, estimator = scored.prepared, options.estimator
+    is_own = fit.has_rows and prepared is fit.training.prepared
+    units = Units.read(prepared.trajectories, options.cluster)
+    unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
+    folds = (
+        list(_folds(prepared, units, options.n_folds, options.seed)) if is_own else [(scored.is_target, None)]
+    )
+    returns = scored.rewards.sum(axis=1)
+    results, poor, uneventful, notes = [], [], [], []
+    for name, policy in policies.items():
+        candidate = Candidate(fit, policy, prepared, needs_q=estimator == "dr")
+        chosen, q, by_fold = scored.apply(candidate, folds)
+        followed = [scored.follow(choices, q) for choices in (chosen, *by_fold)]
+        (value, influence, ess), *others = (
+            estimate(estimator, each, scored.rewards, scored.weights, scored.scores) for each in followed
+        )
+        between = instability(np.array([np.bincount(unit, other[1]) for other in others]))
+        unseen = 0.0
+        if ess >= 2 and is_constant(returns[followed[0].ratio.all(axis=1)]):
+            unseen = unseen_noise(ess, _range_of_returns(fit, returns))
+            uneventful.append(name)
+        results.append((value, np.append(np.bincount(unit, influence), between), ess, unseen))
+        rare = scored.share_below(chosen, RARELY_TAKEN)
+        if rare > RARE_SHARE:
+            poor.append(f"{name} (effective n {ess:.0f}, {rare:.0%} rarely taken)")
+        elif ess < min(FEWEST_EFFECTIVE, 0.99 * scored.ess):  # a small sample alone is not poor overlap
+            poor.append(f"{name} (effective n {ess:.0f})")
+        if candidate.n_infeasible:
+            notes.append(f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed.")
 
     messages = scored.messages + _leaks(fit, prepared, policies)
     if poor:
@@ -72,15 +112,32 @@ def evaluate(
             f"Poor overlap: few subjects were treated as the policy would treat them, so the value and its "
             f"interval are unreliable for {'; '.join(poor)}."
         )
+    if uneventful:
+        messages.append(
+            f"All who followed {few(uneventful)} earned the same, as when there are no events. The interval allows "
+            "for outcomes that so few subjects could have missed; there is none if their size is unknown."
+        )
     for message in messages:
         warn(message)
-    size = int(unit.max()) + 1
-    influence = np.column_stack([result[1] for result in results]) * np.sqrt(size / max(size - 1, 1))
-    how = "held out" if data is not None else f"cross-fitted in {len(folds)} folds"
-    clusters = f", in {size:,} clusters" if cluster else ""
-    header = f"{NAMES[estimator]} on {count(len(unit), 'target subject')}{clusters}, {how}. {_source(given)}"
-    values, sizes = (np.array([result[i] for result in results]) for i in (0, 2))
-    return Evaluation(list(policies), values, influence, sizes, len(unit), size, [header, *notes, *messages])
+    values, influences, sizes, unseen_noises = map(np.array, zip(*results, strict=True))
+    n_units = int(unit.max()) + 1
+    errors = np.vstack([influences.T * np.sqrt(n_units / max(n_units - 1, 1)), np.diag(unseen_noises)])
+    how = f"cross-fitted in {len(folds)} folds" if is_own else "held out"
+    who = count(len(unit), "target subject") + (f", in {n_units:,} clusters" if options.cluster else "")
+    notes = [f"{NAMES[estimator]} on {who}, {how}. {_source(options.propensity)}", *notes, *messages]
+    return Evaluation(
+        list(policies), values, errors, sizes, len(unit), n_units, notes, not is_constant(returns)
+    )
+
+
+def _range_of_returns(fit: Results, returns: Floats) -> float:
+    """How far apart two returns can be: by those scored, or else by the fit's rewards, or else as 0 and 1 are."""
+    if not is_constant(returns):
+        return float(np.ptp(returns))
+    stages = fit.training.prepared.arrays.stages if fit.has_rows else []
+    rewards = [stage.reward[np.isfinite(stage.reward)] for stage in stages]
+    widest = max((float(np.ptp(seen)) for seen in rewards if seen.size), default=0.0)
+    return widest or (1.0 if abs(returns[0]) in (0, 1) else np.nan)
 
 
 def _source(given: Any) -> str:
@@ -110,6 +167,10 @@ def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
         raise TransQError(
             "The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name."
         )
+    with holding_warnings() as held:  # several stages may read one column
+        for rule in fit.policy.rules:
+            rule.coding.model.check_new(table, fit.policy.vocabulary, with_outcomes=True)
+    warn_once(held, set())
     weights = read_weights(found, fit.record.weights_column)
     return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma)
 

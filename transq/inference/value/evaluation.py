@@ -41,11 +41,12 @@ class Evaluation(Summarised):
         n: int,
         n_units: int,
         notes: list[str],
+        has_events: bool,
     ) -> None:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
         # A column for each policy, whose length is its standard error. A lone subject says nothing of that.
         self._influence = np.where(ess < 2, np.nan, influence)
-        self.n, self._n_units, self.notes = n, n_units, notes
+        self.n, self._n_units, self.notes, self._has_events = n, n_units, notes, has_events
         self.value, self.ess = float(values[0]), float(ess[0])
         self.se = float(np.linalg.norm(self._influence[:, 0]))
 
@@ -69,6 +70,8 @@ class Evaluation(Summarised):
             table["difference"] = gap
             for name, column in t_table(gap, se, np.minimum(df, df[0]), alpha).items():
                 table[name if name == "p_value" else f"difference_{name}"] = column
+            if not self._has_events:  # every subject earned the same, so nothing tells the policies apart
+                table["p_value"] = np.nan
         return table
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

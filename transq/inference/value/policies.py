@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,26 +14,18 @@ from ...errors import TransQError, few, show
 from ...induction import Learnt, induce
 from ...methods import Lasso, Method, TransLasso
 from ...report.summary import label
-from ...results import Policy, Results
+from ...results import Results
 from ...results.policy import best_action
 from ...study import Prepared
 from ...trajectories import choose, per_stage
 
 OBSERVED, TARGET_ONLY = "observed", "target-only"
 AS_OBSERVED = -1  # in place of an action: whatever was done
-_MOST_FIXED = 12
 
 
-def standard_policies(fit: Results, given: Mapping[str, Any] | Sequence[Any] | None) -> dict[str, Any]:
-    """The learnt, target-only, fixed (or given) and observed policies, by name."""
-    if given is None:
-        choices = [labels or [OBSERVED] for labels in fit.actions.values()]
-        common = [
-            a for a in max(choices, key=len) if all(a in labels or labels == [OBSERVED] for labels in choices)
-        ]
-        few_enough = math.prod(map(len, choices)) <= (4 if common else _MOST_FIXED)
-        given = [list(path) for path in itertools.product(*choices)] if few_enough else common[:_MOST_FIXED]
-    elif not isinstance(given, Mapping | list):
+def standard_policies(fit: Results, given: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+    """The learnt, target-only, given and observed policies, by name."""
+    if not isinstance(given, Mapping | list):
         raise TransQError(f"policies must be a dict from name to policy, or a list, not {show(given)[:80]}.")
     own = named(fit, [None, *([TARGET_ONLY] if fit.record.uses_sources else [])])
     others = named(fit, given)
@@ -109,9 +99,9 @@ class Candidate:
             methods = [_alone(m) if is_word(self.policy, TARGET_ONLY) else m for m in training.methods]
             value = None if self.is_learnt else self._value
             learnt = induce(training.prepared.arrays, methods, weights=weights, value=value, exact=False)
-            rules = Policy.of(self.fit.policy.layout, training.prepared.codings, learnt).rules
+            rules = dataclasses.replace(training, learnt=learnt).policy.rules
         q = [
-            np.where(stage.allowed & rule.candidates, rule.fit.q_values(stage.design), np.nan)
+            rule.fit.open_q_values(stage.design, stage.allowed & rule.candidates)
             for stage, rule in zip(stages, rules, strict=True)
         ]
         chosen = [best_action(values) for values in q] if self.is_learnt else self.chosen

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from scipy import special
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import TransQError, check_number, count, few, show
-from ...formula import Scope, learn_encoder, parse_formula
+from ...formula import Scope, Vocabulary, learn_encoder, parse_formula
 from ...study import StageCoding
 from ...trajectories import Actions, Rows
 from ...trajectories.weights import row_numbers
@@ -91,6 +90,7 @@ def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     rows, model = decisions.rows, decisions.coding.model
     right = "~" + text.partition("~")[2]
     formula = parse_formula(right, rows.table.names, scope, "Name the propensity's covariates.")
+    Vocabulary.learn(rows.table, formula.factors)
     terms = [term for term in formula.terms if not any(factor.is_void(decisions.t) for factor in term)]
     complete = np.ones(len(rows), bool)
     for factor in (factor for term in terms for factor in term):
@@ -147,9 +147,12 @@ def _multinomial(x: Floats, taken: Ints, n_actions: int) -> Floats:
         return np.tile(np.bincount(taken) / len(taken), (len(taken), 1))
     from statsmodels.discrete.discrete_model import MNLogit
 
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # separation shows as poor overlap, which has its own warning
-        result = MNLogit(taken, x).fit(method="bfgs", maxiter=500, gtol=1e-7, disp=0, skip_hessian=True)
+    quiet = {
+        "disp": 0,
+        "warn_convergence": False,
+    }  # separation shows as poor overlap, which has its own warning
+    with np.errstate(all="ignore"):
+        result = MNLogit(taken, x).fit(method="bfgs", maxiter=500, gtol=1e-7, skip_hessian=True, **quiet)
     return special.softmax(np.column_stack([np.zeros(len(x)), x @ result.params]), axis=1)
 
 

@@ -34,7 +34,7 @@ class Scored:
         self.kept = self.is_target.copy()
         self._confounded: list[Any] = []
         self._is_uneven = False
-        self._made: list[_Made] = []
+        self.made: list[_Made] = []
         rewards = np.zeros(found.positions.shape)
         by_stage = per_stage(
             "propensity", given if isinstance(given, list) else [given] * len(labels), labels
@@ -42,7 +42,7 @@ class Scored:
         for t, (stage, subjects) in enumerate(zip(stages, prepared.subjects, strict=True)):
             rewards[subjects, t] = stage.reward
             made = self._decisions(t, by_stage[t])
-            self._made.append(made)
+            self.made.append(made)
             rows = prepared.rows(t)
             complete = stage.passive & self.kept[subjects]
             complete[made.rows] = np.isfinite(made.propensity.taken)
@@ -67,7 +67,7 @@ class Scored:
         self.rewards = rewards[self.kept] * self._discount
         self.weights = weights[self.kept] / weights[self.kept].sum()
         self.ess = 1 / float(self.weights @ self.weights)
-        self.scores = [self._by_subject(t, made.propensity.scores) for t, made in enumerate(self._made)]
+        self.scores = [self._by_subject(t, made.propensity.scores) for t, made in enumerate(self.made)]
 
     def _decisions(self, t: int, given: Any) -> _Made:
         prepared = self.prepared
@@ -107,21 +107,21 @@ class Scored:
     def _by_subject(self, t: int, values: Any, fill: Any = 0) -> Any:
         """Values of a stage's decisions, laid out over the kept subjects."""
         out = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
-        out[self.prepared.subjects[t][self._made[t].rows]] = values
+        out[self.prepared.subjects[t][self.made[t].rows]] = values
         return out[self.kept]
 
     def apply(
         self, candidate: Candidate, folds: Sequence[tuple[Bools, Any]]
     ) -> tuple[list[Ints], list[Floats], list[list[Ints]]]:
         """By stage, each decision's action and Q-values from the fit without it; and every fold's actions."""
-        chosen = [np.full(len(made.rows), AS_OBSERVED) for made in self._made]
-        shapes = zip(self._made, self.prepared.arrays.stages, strict=True)
+        chosen = [np.full(len(made.rows), AS_OBSERVED) for made in self.made]
+        shapes = zip(self.made, self.prepared.arrays.stages, strict=True)
         q: list[Floats] = [np.zeros((len(made.rows), stage.design.n_actions)) for made, stage in shapes]
         by_fold = []
         for held, weights in folds:
             actions, values = candidate.apply(weights)
-            by_fold.append([actions[t][made.rows] for t, made in enumerate(self._made)])
-            for t, made in enumerate(self._made):
+            by_fold.append([actions[t][made.rows] for t, made in enumerate(self.made)])
+            for t, made in enumerate(self.made):
                 own = held[self.prepared.subjects[t][made.rows]]
                 chosen[t][own], q[t][own] = actions[t][made.rows[own]], values[t][made.rows[own]]
         return chosen, q, by_fold
@@ -129,7 +129,7 @@ class Scored:
     def follow(self, chosen: Sequence[Ints], q: Sequence[Floats]) -> Followed:
         """How the subjects bear on a policy that makes these choices."""
         ratios, makes, values = [], [], []
-        for t, made in enumerate(self._made):
+        for t, made in enumerate(self.made):
             chooses = chosen[t] != AS_OBSERVED
             ratio = np.where(chooses, (chosen[t] == made.action) / made.propensity.taken, 1.0)
             ratios.append(self._by_subject(t, ratio, 1))
@@ -143,7 +143,7 @@ class Scored:
         """The share of a stage's choices, at the worst stage, that were made less often than this."""
         shares = [
             np.mean(made.propensity.at_most(choices, made.action)[choices != AS_OBSERVED] < probability)
-            for choices, made in zip(chosen, self._made, strict=True)
+            for choices, made in zip(chosen, self.made, strict=True)
             if (choices != AS_OBSERVED).any()
         ]
         return float(max(shares, default=0.0))

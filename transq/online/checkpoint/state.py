@@ -112,8 +112,11 @@ def read_agent(saved: dict[str, Any], functions: Functions) -> tuple[Plan, Progr
 
     log, waiting = Log(**_LOG.read(saved)), set(LABELS.read(saved["waiting"]))
     fit = None if saved["fit"] is None else Fit(*read_fit(saved["fit"], functions), training=None)
-    lengths = [len(rows) for rows in (*log.finished.values(), *log.open.values())]
-    expect(all(0 < length <= len(labels) for length in lengths), "an episode has the wrong length")
+    for rows in (*log.finished.values(), *log.open.values()):
+        expect(
+            bool(rows) and [row[str(call.stage)] for row in rows] == labels[: len(rows)],
+            "an episode's stages are wrong",
+        )
     expect(waiting <= log.open.keys() - log.finished.keys(), "its episodes disagree")
     expect(fit is None or len(fit.stages) == len(labels), "its fit has other stages")
     return plan, Progress(log=log, waiting=waiting, fit=fit, **_PROGRESS.read(saved))

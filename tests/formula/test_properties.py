@@ -1,0 +1,19 @@
+"""A few seeds of each check in `benchmarks/fuzz.py`."""
+
+from collections import Counter
+
+import pytest
+
+from benchmarks import fuzz
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize("check", [fuzz.terms, fuzz.rewards])
+def test_a_generated_formula_agrees_with_patsy_and_arithmetic_or_is_refused(check):
+    assert Counter(map(check, range(200)))["agreed"] > 100
+
+
+@pytest.mark.parametrize("check", [fuzz.texts, fuzz.files])
+def test_a_mangled_formula_or_file_works_or_is_refused(check):
+    assert set(map(check, range(200))) == {"worked", "refused"}

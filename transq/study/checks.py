@@ -1,0 +1,157 @@
+"""Warnings of data that can be fitted, but probably do not mean what the analyst thinks."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from ..arrays import thinned
+from ..errors import count, show, warn
+from ..formula import Expression
+from ..formula.rowwise import is_row_wise
+from ..formula.vocabulary import comparisons
+from ..trajectories import Column, Rows, Trajectories
+from ..trajectories.codes import holds, missing_codes, warn_of_missing_codes
+from .prepared import Prepared
+from .specification import Specification, StageModel
+
+_FEWEST_TO_TELL = 8  # subjects; with fewer, a pattern that holds for all of them may be chance
+_ID_SHARE = 0.8  # levels for each subject, from which a column looks like an id
+_NONE_HINT = 'pandas reads an arm named "None" or "NA" as missing: give read_csv keep_default_na=False.'
+
+
+def warn_of_columns(found: Trajectories, models: Specification) -> None:
+    """Codes for missing values, and ids, among the columns that are read."""
+    actions = dict.fromkeys(name for model in models for name in model.action)
+    uses: dict[str, list[Expression]] = defaultdict(list, {name: [] for name in actions})
+    for expression in dict.fromkeys(e for model in models for e in model.expressions):
+        for variable in expression.variables:
+            uses[variable.name].append(expression)
+    for name, expressions in uses.items():
+        if name in (found.layout.id, found.layout.stage, found.layout.task):
+            continue
+        column = found.table.column(name)
+        if name in actions and (codes := missing_codes(column)):
+            outcome = "Those rows are left out, and it is never recommended; rename it if it is a treatment."
+            warn_of_missing_codes(name, codes, int(holds(column, codes).sum()), outcome)
+        elif not column.complaint and (
+            codes := [c for c in missing_codes(column) if not _is_handled(c, expressions)]
+        ):
+            warn_of_missing_codes(name, codes, int(holds(column, codes).sum()), "It is used as it stands.")
+        if any(expression.is_column for expression in expressions):
+            _warn_of_id(name, column, len(found.task))
+
+
+def _is_handled(code: object, expressions: list[Expression]) -> bool:
+    """Whether every term names the code, as `x.replace(-99, NA)` does."""
+    pattern = re.compile(rf"(?<![\w.]){re.escape(repr(code))}(?![\d.])")
+    return all(pattern.search(expression.code) for expression in expressions)
+
+
+def _warn_of_id(name: str, column: Column, n_subjects: int) -> None:
+    if name == "Unnamed: 0":
+        warn("Column 'Unnamed: 0' is probably a saved index. Drop it, or give read_csv index_col=0.")
+    elif column.levels and not column.complaint and n_subjects >= _FEWEST_TO_TELL:
+        n_levels = len(column.present_levels())
+        if n_levels >= _ID_SHARE * n_subjects:
+            warn(
+                f"Column {name!r} has {n_levels:,} levels for {n_subjects:,} subjects, so it is probably an id, and "
+                f"a saved fit would list them all. Give it as id=, or take it out: ~ . - {name}. To keep it, write "
+                f"C({name}).",
+                topic=f"{name} is an id",
+            )
+
+
+def warn_of_shape(prepared: Prepared) -> None:
+    for t, coding in enumerate(prepared.codings):
+        _check_reward(coding.model, prepared.rows(t))
+    _warn_of_repeated_outcome(prepared)
+    _warn_of_absent_actions(prepared)
+    _warn_of_linear_actions(prepared)
+    _warn_of_idle_rules(prepared)
+
+
+def _check_reward(model: StageModel, rows: Rows) -> None:
+    reward = model.response
+    if reward and not reward.is_column and not is_row_wise(reward, rows, [], reward.evaluate(rows, [])):
+        warn(
+            f"The reward {reward.name} depends on the other rows, so it is worked out anew for each stage "
+            "and each frame. Compute it as a column beforehand to keep one scale."
+        )
+
+
+def _warn_of_repeated_outcome(prepared: Prepared) -> None:
+    """Warn if each subject with several rows has one reward on all of them, which differs between subjects."""
+    if not prepared.trajectories.layout.is_long:
+        return
+    rewards = np.full(prepared.trajectories.positions.shape, np.nan)
+    for t, stage in enumerate(prepared.arrays.stages):
+        if prepared.codings[t].model.response:
+            rewards[prepared.subjects[t], t] = stage.reward
+    rewards = rewards[np.isfinite(rewards).sum(axis=1) > 1]
+    if len(rewards) < _FEWEST_TO_TELL:
+        return
+    low, high = np.nanmin(rewards, axis=1), np.nanmax(rewards, axis=1)
+    if (low == high).all() and np.ptp(low) > 0:
+        warn(
+            "Each subject has the same reward on all of its rows, and rewards are summed over stages, so it "
+            "counts several times. If it is a final() outcome, earned once, put 0 in all but each subject's "
+            "last row."
+        )
+
+
+def _warn_of_absent_actions(prepared: Prepared) -> None:
+    """Warn of first rows without an action, and of a stage that offers no choice."""
+    layout, stages = prepared.trajectories.layout, prepared.arrays.stages
+    # Under align="end", subjects enter at different stages.
+    lacks_action = prepared.at_entry([stage.passive.astype(float) for stage in stages]) == 1
+    if layout.align == "start":
+        lacks_action &= prepared.trajectories.positions[:, 0] >= 0
+    if lacks_action.any() and any(
+        c.encoder for c in (prepared.codings[:1] if layout.align == "start" else prepared.codings)
+    ):
+        first_rows = prepared.trajectories.first_rows[lacks_action]
+        warn(
+            f"There is a reward but no action in {count(len(first_rows), 'first-stage row')} "
+            f"({prepared.trajectories.table.describe(first_rows)}), which count as having made no decision. "
+            f"{_NONE_HINT}",
+            topic="no first action",
+        )
+    for label, coding, stage in zip(layout.stages, prepared.codings, stages, strict=True):
+        if len(coding.labels) == 1:
+            warn(
+                f"At stage {show(label)} the only action is {show(coding.labels[0])}, in "
+                f"{count(int(np.count_nonzero(stage.weights)), 'row')}, so there is nothing to choose. If an arm is "
+                f"absent: {_NONE_HINT}",
+                topic=f"one action at {label}",
+            )
+
+
+def _warn_of_linear_actions(prepared: Prepared) -> None:
+    """Warn of a numeric action with three or more values that enters only as a straight line."""
+    linear = []
+    for t, (coding, stage) in enumerate(zip(prepared.codings, prepared.arrays.stages, strict=True)):
+        if coding.encoder:
+            used = np.flatnonzero(stage.weights)
+            rows = prepared.rows(t).take(thinned(used, 50))
+            linear += [name for name in coding.model.action if coding.encoder.is_linear_in(name, rows)]
+    for name in dict.fromkeys(linear):
+        warn(
+            f"The action {name!r} has three or more values but enters the formula linearly, so only its "
+            f"extremes can be recommended. Write C({name}) to give each value its own effect."
+        )
+
+
+def _warn_of_idle_rules(prepared: Prepared) -> None:
+    """Warn if `feasible=` rules nothing out, where a misspelt label could be the cause and cannot be checked."""
+    is_opaque, rules_out = False, False
+    for coding, stage in zip(prepared.codings, prepared.arrays.stages, strict=True):
+        rule, table = coding.model.feasibility, prepared.trajectories.table
+        unchecked = (e for e in rule.expressions if not e.is_column and not comparisons([e]))
+        texts = (table.column(v.name) for expression in unchecked for v in expression.variables)
+        is_opaque |= rule.function is not None or any(c.levels and not c.is_boolean for c in texts)
+        rules_out |= bool((stage.allowed.any(axis=1) & ~stage.allowed.all(axis=1)).any())
+    if is_opaque and not rules_out:
+        warn("feasible= rules out no action for any row. Check the labels that it tests against the frame's.")

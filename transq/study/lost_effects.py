@@ -1,0 +1,148 @@
+"""Finding an earlier action's effect that the later formulas lose.
+
+Q-learning hands back fitted values. So an action's effect on a later reward reaches its own stage only through
+terms of the later formula: the action itself, or a covariate that it changes. Any other part of the effect is
+left in the later residuals, and that is where it is looked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Bools, Floats, Ints
+from ..induction import Learnt
+from ..solvers import Design
+from .prepared import Prepared
+
+_LEVEL = 0.001  # the chance of a false alarm in a whole fit
+_ROWS_PER_COLUMN = 3  # with fewer, only the selected columns are adjusted for
+
+
+def lost_effects(prepared: Prepared, learnt: Sequence[Learnt]) -> list[int]:
+    """The stages whose action predicts the residuals of later stages that do not read it.
+
+    With R a subject's discounted sum of those residuals, and f an action's centred indicator times a covariate
+    that modifies its effect (or 1), the statistic is `sum(w R f) / sqrt(sum((w R f)^2))`. It is computed on the
+    target, and on all the rows in use. A large one is confirmed by least squares, since a lasso's shrinkage, or
+    confounding, could also cause it.
+    """
+    residuals = [_residuals(at_stage) for at_stage in learnt]
+    found = []
+    for t, earlier in enumerate(learnt[:-1]):
+        forgetful = [u for u in range(t + 1, len(learnt)) if not _reads_action(prepared, u, t)]
+        modifiers = _modifiers(earlier.stage.design)
+        if not forgetful or not modifiers.size:
+            continue
+        later = {u: residuals[u] for u in forgetful}
+        borrowed = [0, *(1 + np.flatnonzero(earlier.fit.details.used))]
+        for tasks in [[0], borrowed] if len(borrowed) > 1 else [[0]]:
+            rows = np.flatnonzero((earlier.weights > 0) & np.isin(earlier.stage.task, tasks))
+            if _shows_effect(prepared, learnt, t, later, rows, modifiers):
+                found.append(t)
+                break
+    return found
+
+
+def _shows_effect(
+    prepared: Prepared,
+    learnt: Sequence[Learnt],
+    t: int,
+    later: dict[int, Floats],
+    rows: Ints,
+    modifiers: Ints,
+) -> bool:
+    if not rows.size:
+        return False
+    design, task, w = learnt[t].stage.design, learnt[t].stage.task[rows], learnt[t].weights[rows]
+    subjects, levels = prepared.subjects[t][rows], _indicators(task)
+
+    def total(residuals: dict[int, Floats]) -> Floats:
+        by_subject = np.zeros(len(prepared.trajectories.task))
+        for u, residual in residuals.items():
+            by_subject[prepared.subjects[u]] += prepared.arrays.gamma ** (u - t) * residual
+        return by_subject[subjects]
+
+    taken, covariates = (
+        _centred(_indicators(design.action[rows]), task),
+        design.states[np.ix_(rows, modifiers)],
+    )
+    covariates = np.where(np.ptp(covariates, axis=0) > 0, covariates - covariates.mean(axis=0), 1.0)
+    scores = taken * (w * _centred(total(later)[:, None], task)[:, 0])[:, None]
+    z = _ratio(scores.T @ covariates, (scores**2).T @ covariates**2)
+    n_tests = 2 * (len(learnt) - 1) * max(taken.shape[1] - 1, 1) * len(modifiers)
+    critical = -special.ndtri(_LEVEL / (2 * n_tests))
+    if z.max() <= critical:
+        return False
+
+    a, j = np.unravel_index(z.argmax(), z.shape)
+    refitted = {
+        u: _refitted(learnt[u], residual, np.isin(prepared.subjects[u], subjects))
+        for u, residual in later.items()
+    }
+    states = design.states[rows]
+    states = states if states.shape[1] * _ROWS_PER_COLUMN <= len(rows) else states[:, modifiers[[j]]]
+    pair = _partialled(
+        np.column_stack([total(refitted), taken[:, a] * covariates[:, j]]), np.hstack([levels, states]), w
+    )
+    products, size = w * pair[:, 0] * pair[:, 1], np.nanstd(learnt[t].y)
+    return bool(pair[:, 0].std() > 1e-8 * size and _ratio(products.sum(), products @ products) > critical)
+
+
+def _reads_action(prepared: Prepared, later: int, t: int) -> bool:
+    lag = later - t if prepared.trajectories.layout.is_long else 0
+    read = {(v.name, v.lag) for factor in prepared.codings[later].model.factors for v in factor.variables}
+    return all((name, lag) in read for name in prepared.codings[t].model.action)
+
+
+def _modifiers(design: Design) -> Ints:
+    """The state columns whose coefficients differ between actions."""
+    q = design.states.shape[1]
+    differences = abs(design.maps[q:] - design.maps[:-q]) if design.n_actions > 1 else design.maps[:0]
+    return np.unique(differences.nonzero()[0] % q).astype(np.int64)
+
+
+def _residuals(learnt: Learnt) -> Floats:
+    """0 in the rows that were not fitted."""
+    design, coef = learnt.stage.design, learnt.fit.coef
+    fitted = (
+        learnt.q[np.arange(design.n_rows), design.action] if coef is None else design.dot(np.nan_to_num(coef))
+    )
+    return np.where(learnt.weights > 0, learnt.y - fitted, 0.0)
+
+
+def _refitted(learnt: Learnt, residual: Floats, among: Bools) -> Floats:
+    """What least squares on the stage's own columns, within these rows, leaves of its residuals."""
+    rows, out = np.flatnonzero(among & (learnt.weights > 0)), np.zeros(len(residual))
+    x = learnt.stage.design.take(rows).dense()
+    if x.shape[1] * _ROWS_PER_COLUMN > len(rows) and learnt.fit.coef is not None:
+        x = x[:, np.nan_to_num(learnt.fit.coef) != 0]
+    if rows.size:
+        columns = np.hstack([_indicators(learnt.stage.task[rows]), x])
+        out[rows] = _partialled(residual[rows, None], columns, learnt.weights[rows])[:, 0]
+    return out
+
+
+def _indicators(codes: Ints) -> Floats:
+    return (codes[:, None] == np.unique(codes)).astype(float)
+
+
+def _centred(values: Floats, task: Ints) -> Floats:
+    means = (
+        np.column_stack([np.bincount(task, column) for column in values.T])
+        / np.maximum(np.bincount(task), 1)[:, None]
+    )
+    return values - means[task]
+
+
+def _partialled(values: Floats, columns: Floats, w: Floats) -> Floats:
+    """The residuals of a weighted regression on the columns."""
+    root = np.sqrt(w)[:, None]
+    columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    return values - columns @ np.linalg.lstsq(columns * root, values * root, rcond=1e-10)[0]
+
+
+def _ratio(sums: Floats, squares: Floats) -> Floats:
+    return np.abs(sums) / np.sqrt(np.maximum(squares, 1e-300))

@@ -1,0 +1,70 @@
+"""A study once it is coded: each stage's coding, and its arrays."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..formula import Encoder, Vocabulary, describe_structure
+from ..induction import StudyArrays
+from ..methods import Structure
+from ..trajectories import Rows, Trajectories
+from .causes import Cause
+from .specification import StageModel
+
+
+@dataclass(frozen=True)
+class StageCoding:
+    """A stage's model with its learnt coding. A stage at which nobody made a decision has no encoder."""
+
+    model: StageModel
+    encoder: Encoder | None
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return self.encoder.actions.labels if self.encoder else ()
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
+
+    def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
+        """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""
+        allowed, is_unknown = np.zeros((len(rows), len(self.labels)), bool), np.zeros(len(rows), bool)
+        feasible = self.model.feasibility.evaluate(rows.take(among), self.labels)
+        is_unknown[among] = np.isnan(feasible).any(axis=1)
+        allowed[among] = feasible == 1
+        allowed[is_unknown] = False
+        return allowed, is_unknown
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A study as arrays, with the way back to the user's rows."""
+
+    arrays: StudyArrays
+    codings: list[StageCoding]
+    trajectories: Trajectories
+    subjects: list[Ints]  # by stage, each row's subject
+    reasons: list[dict[Cause, Bools]]  # by stage, the rows that each cause keeps out of the regression
+    row_weights: Floats  # by table row
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
+
+    def rows(self, t: int) -> Rows:
+        return self.trajectories.rows(t)[1]
+
+    def at_entry(self, values: Sequence[Floats]) -> Floats:
+        """Each subject's value at its first stage."""
+        out = np.full(len(self.trajectories.task), np.nan)
+        for subjects, at_stage in zip(self.subjects[::-1], values[::-1], strict=True):
+            out[subjects] = at_stage
+        return out
+
+    @property
+    def subject_weights(self) -> Floats:
+        return self.row_weights[self.trajectories.first_rows]

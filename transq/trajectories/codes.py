@@ -1,0 +1,93 @@
+"""Codes that stand for a missing value in Stata, SAS, SPSS and spreadsheets."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from ..errors import count, few, warn
+from .columns import Column, label_key
+
+_NUMBERS = (-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999)
+# Surveys use these beside them, for "refused" and "does not apply". They must not pass for the real range.
+_COMPANIONS = (-998, -98, -88, -77, 777, 888, 997, 998, 7777, 8888, 9997, 9998)
+_TEXT = re.compile(r"\.[a-z_]?|\?|#?n/?a|n\.a\.|nan|null|unk|unknown|missing")
+# A code is far off if it lies this many ranges beyond the other values. One that repeats need not be so far,
+# unless it is 99, which is also an age and a percentage.
+_FAR, _FAR_IF_REPEATED = 1.0, 0.25
+
+
+class Limits(NamedTuple):
+    """The nearest codes that would be far off a column's values. Infinite where none would be."""
+
+    below: float
+    above: float
+
+
+def code_limits(values: Floats, ranges: float = _FAR) -> Limits:
+    """Any negative code is far off in a column that is otherwise never negative."""
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    if low in _NUMBERS or high in _NUMBERS:
+        rest = values[~np.isin(values, (*_NUMBERS, *_COMPANIONS))]
+        if not (
+            (rest < 0) & (rest != -8) & (rest != -7)
+        ).any():  # these two are codes only among positive values
+            rest = rest[rest >= 0]
+        low, high = np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf)
+    if not (np.isfinite(low) and np.isfinite(high)):
+        return Limits(-np.inf, np.inf)
+    span = max(high - low, 4.0)  # so that a neighbour of a few whole numbers is not far
+    below = [code for code in _NUMBERS if code < 0 and (low >= 0 or low - code > ranges * span)]
+    above = [code for code in _NUMBERS if code > 0 and code - high > (_FAR if code == 99 else ranges) * span]
+    return Limits(float(max(below, default=-np.inf)), float(min(above, default=np.inf)))
+
+
+def _beyond(values: Floats, limits: Limits) -> Bools:
+    found = (values <= limits.below) | (values >= limits.above)
+    return found & np.isin(values, _NUMBERS) if found.any() else found
+
+
+def missing_codes(column: Column) -> list[Any]:
+    """The column's values that look like codes for a missing value."""
+    codes: list[Any] = []
+    values = column.values
+    if column.levels is not None:
+        codes = [level for level in column.present_levels() if _TEXT.fullmatch(str(level).strip().casefold())]
+        keys = map(label_key, column.levels)
+        values = column.recode([np.nan if isinstance(key, str) else key for key in keys])
+    suspects, counts = np.unique(
+        values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))], return_counts=True
+    )
+    if suspects.size:
+        codes += [int(code) for code in suspects[(counts > 1) | _beyond(suspects, code_limits(values))]]
+    return codes
+
+
+def holds(column: Column, codes: list[Any]) -> Bools:
+    """The rows that hold one of these codes."""
+    return (
+        np.isfinite(column.codes_among("", codes, strict=False))
+        if codes
+        else np.zeros(len(column.values), bool)
+    )
+
+
+def warn_of_missing_codes(name: str, codes: list[Any], n_rows: int, outcome: str) -> None:
+    warn(
+        f"Column {name!r} holds {few(codes)} in {count(n_rows, 'row')}, which looks like a code for a missing "
+        f"value. {outcome} If it is one, set it to NaN (pandas.read_csv takes na_values=).",
+        topic=f"codes in {name}",
+    )
+
+
+def warn_of_codes(name: str, values: Floats, limits: Limits) -> bool:
+    """Warn of codes in new rows, by the fitted column's limits. Returns whether there are any."""
+    found = values[_beyond(values, limits)]
+    if found.size:
+        warn_of_missing_codes(
+            name, np.unique(found).astype(int).tolist(), found.size, "It is used as it stands."
+        )
+    return bool(found.size)

@@ -1,0 +1,84 @@
+"""Frames from other libraries, and frames that were read from a file in the wrong way."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from ..errors import TransQError, few
+
+_UNNAMED = re.compile(r"Unnamed: \d+")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame as it is, and a polars or Arrow one as pandas."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        remedy = " Call .collect() on it first." if isinstance(frame, nw.LazyFrame) else ""
+        raise TransQError(
+            f"The data must be a pandas DataFrame, or a polars or Arrow one, not a {type(data).__name__}.{remedy}"
+        )
+    if not frame.implementation.is_polars():
+        found = frame.to_pandas()
+        unordered = [name for name, dtype in found.dtypes.items() if getattr(dtype, "ordered", True) is False]
+        # Arrow lists such categories in their order of appearance, which depends on the rows' order.
+        return found.assign(
+            **{n: found[n].cat.set_categories(sorted(found[n].cat.categories)) for n in unordered}
+        )
+    columns = {}
+    for name, dtype in frame.schema.items():  # polars' own conversion needs pyarrow
+        if isinstance(dtype, nw.Enum):
+            columns[name] = pd.Series(pd.Categorical(frame[name].to_list(), dtype.categories, ordered=True))
+        else:
+            columns[name] = pd.Series(frame[name].to_numpy() if dtype.is_numeric() else frame[name].to_list())
+    return pd.DataFrame(columns)
+
+
+@contextmanager
+def explaining(frame: pd.DataFrame) -> Iterator[None]:
+    """Add to any error what is amiss with the frame's header, since that is then the likely cause."""
+    try:
+        yield
+    except TransQError as error:
+        if fault := _header_fault(frame):
+            raise TransQError(
+                f"{error} {fault} Give header= or skiprows= when reading the file."
+            ) from error.__cause__
+        raise
+
+
+def _header_fault(frame: pd.DataFrame) -> str | None:
+    names = list(map(str, frame.columns))
+    unnamed = [name for name in names[1:] if _UNNAMED.fullmatch(name)]
+    if len(unnamed) > len(names) / 2 or (unnamed and _has_text_above_numbers(frame)):
+        return f"The frame has columns named {few(unnamed, 2)}: a title row seems to have been read as its header."
+    if _has_text_above_numbers(frame):
+        return "The frame's first row has text where the others have numbers: it seems to be a header."
+    if names and (frame[frame.iloc[:, 0].astype(str) == names[0]].astype(str) == names).all(axis=1).any():
+        return "A row of the frame repeats its header."
+    return None
+
+
+def _has_text_above_numbers(frame: pd.DataFrame) -> bool:
+    """Whether, in most columns of numbers, the first row holds text."""
+    head = frame.head(50)
+    is_number = head.apply(lambda column: column.map(_is_number)).to_numpy(bool)
+    is_blank = head.isna().to_numpy(bool)
+    numeric = is_number[1:].any(axis=0) & (is_number | is_blank)[1:].all(axis=0)
+    headed = numeric & ~(is_number | is_blank)[:1].any(axis=0)
+    return bool(headed.sum() >= max(2, numeric.sum() / 2))
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        return pd.notna(float(value))
+    except (TypeError, ValueError, OverflowError):
+        return False
