@@ -44,4 +44,4 @@ vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py
 
 benchmarks: $(VENV)/.dev
-	for name in paper accuracy coverage sepsis speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in paper accuracy coverage edges sepsis speed fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -33,7 +33,7 @@ N_ALONE = 60  # runs of the target-only fit, which is there for its widths
 
 
 def intervals(design: designs.Design, seed: int) -> dict[Any, float]:
-    """Coverage of each true term, of the zeros, and the true terms' mean width."""
+    """Coverage of each true term, of the zeros, and the true terms' mean width. A missing interval is a miss."""
     model, data = design["target"][0], tq.simulate.cohorts(design, seed)
     found: dict[Any, float] = {}
     for name, method in {"default": None, **({"alone": tq.Lasso()} if seed < N_ALONE else {})}.items():
@@ -43,6 +43,7 @@ def intervals(design: designs.Design, seed: int) -> dict[Any, float]:
             ends = boot.conf_int(method=kind)
             covers, true = (ends["lower"] <= truth) & (truth <= ends["upper"]), truth != 0
             found |= {(name, kind, *key): covered for key, covered in covers[true].items()}
+            found[name, kind, "missing", ""] = ends["lower"].isna().mean()
             found[name, kind, "zero", ""] = covers[~true].mean()
             found[name, kind, "width", ""] = (ends["upper"] - ends["lower"])[true].mean()
     return found
@@ -60,6 +61,7 @@ def coefficients(args: argparse.Namespace) -> None:
         row = {"Design": name}
         row |= {f"Stage {t}: mean, lowest": f"{ours[t].mean():.3f}, {ours[t].min():.3f}" for t in (1, 2)}
         row |= {"Zeros": f"{ours['zero'].item():.3f}", "Width": f"{ours['width'].item():.2f}"}
+        row["Missing"] = f"{ours['missing'].item():.3f}"
         row["Width of Lasso()"] = f"{alone['width'].item():.2f}"
         row["Percentile: lowest"] = f"{pd.concat([percentile[1], percentile[2]]).min():.2f}"
         rows.append(row)

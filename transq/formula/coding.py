@@ -14,7 +14,7 @@ import patsy
 import patsy.builtins
 
 from ..arrays import LARGEST, Floats, thinned
-from ..errors import TransQError, warn
+from ..errors import TransQError, few, warn
 from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor, Subterm
 from .expression import Expression, Value, count_margins
@@ -161,9 +161,14 @@ def _coded(
     """patsy's column names, and how it codes each term."""
     termlist = [patsy.Term([stubs[f] for f in term]) for term in terms]
     try:
-        info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[0]
+        with np.errstate(all="ignore"):
+            info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[
+                0
+            ]
     except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError, IndexError) as error:
-        named = ", ".join(f"{s.label} with levels {s.levels}" for s in stubs if s.contrast is not None)
+        named = ", ".join(
+            f"{s.label} with levels {few(s.levels or (), 10)}" for s in stubs if s.contrast is not None
+        )
         raise TransQError(
             f"The terms cannot be coded ({named}): {getattr(error, 'message', error)}"
         ) from None
@@ -173,5 +178,9 @@ def _coded(
         for coding in codings:
             matrices = [coding.contrast_matrices.get(stub) for stub in coding.factors]
             contrasts = tuple(None if m is None else np.asarray(m.matrix, dtype=float) for m in matrices)
+            if not all(np.isfinite(matrix).all() for matrix in contrasts if matrix is not None):
+                raise TransQError(
+                    f"The contrasts of {term.name()} are not finite: it has too many levels for them."
+                )
             subterms.append(Subterm(term.name(), tuple(number[stub] for stub in coding.factors), contrasts))
     return tuple(info.column_names), subterms
