@@ -206,10 +206,8 @@ class Call:
         return [name for name in names if isinstance(name, str)]
 
     def models(self, stages: Sequence[Any], columns: Collection[Any], scope: Scope) -> list[StageModel]:
-        texts, keys = (
-            texts_by_stage(self.formula, self.feasible, stages),
-            [*self.keys, *self.weight_columns(stages)],
-        )
+        texts = texts_by_stage(self.formula, self.feasible, stages)
+        keys = [*self.keys, *self.weight_columns(stages)]
         return specify(texts, self.actions, stages, columns, scope, is_long=self.stage is not None, keys=keys)
 
     def methods(self, prepared: Prepared) -> list[Method]:

@@ -142,6 +142,7 @@ def renal(frame):
         "renal not in ['Yes ', 'No?']",
         "!(renal %in% c('yes'))",
         "~renal.isin(['yes'])",
+        "!(renal %in% c('yes', NA)) & x < 9",
         "renal.ne('yes')",
         "~np.isin(renal, ['yes'])",
         "renal.str.upper() != 'Yes'",
@@ -180,7 +181,6 @@ def test_a_label_may_be_declared_and_a_number_may_be_absent_by_chance(renal):
         ("renal != 'Yes'", {"renal": 1}),
         ("renal != 'Yes'", {"renal": True}),
         ("code != 1", {"code": "Yes"}),
-        ("code != 1", {"code": 2}),
     ],
 )
 def test_new_rows_coded_otherwise_are_refused_also_after_saving(renal, condition, recoded, tmp_path):
@@ -204,14 +204,46 @@ def test_labels_that_differ_in_case_may_be_meant(frame):
     np.testing.assert_allclose(q, ols("y ~ a * I(g == 'top')", frame).predict(frame))
 
 
-@pytest.mark.parametrize(
-    "rule",
-    [lambda rows, a: (rows.renal != "yes") | (a == -1), {1: "~renal.str.startswith('y')"}],
-    ids=["f", "str"],
-)
-def test_a_rule_that_cannot_be_checked_and_rules_nothing_out_is_warned_of(renal, rule):
+def test_a_rule_whose_labels_cannot_be_checked_is_warned_of_if_it_never_applies(renal):
     with pytest.warns(tq.TransQWarning, match="rules out no action"):
-        ols("y ~ a + x", renal, feasible=rule)
+        ols("y ~ a + x", renal, feasible=lambda rows, a: (rows.renal != "yes") | (a == -1))
+    with pytest.warns(tq.TransQWarning, match="matches no row"):
+        ols("y ~ a + x", renal, feasible={1: "~renal.str.startswith('y') & x < 9"})
+
+
+def test_values_that_may_or_may_not_be_another_coding_are_warned_of(renal):
+    renal = renal.assign(grade=np.where(renal.flag, 4, renal.k))
+    for condition, recoded in [("~renal.str.contains('Yes')", {"renal": "Y"}), ("grade != 4", {"grade": 40})]:
+        with pytest.warns(tq.TransQWarning, match="not coded as"):
+            ols("y ~ a + x", renal, feasible={1: condition}).recommend(renal.assign(**recoded))
+    with pytest.warns(tq.TransQWarning, match="not coded as"):
+        ols("y ~ a + I(code == 0)", renal).predict(renal.assign(code=2))
+    with pytest.raises(tq.TransQError, match="not coded as"):
+        ols("y ~ a + x", renal, feasible={1: "code != 1"}).predict(renal.assign(code=2))
+
+
+@pytest.mark.parametrize("coding", [{"Yes": "Y", "No": "N"}, {"Yes": "oui", "No": "non"}])
+def test_a_cohort_that_is_coded_otherwise_is_warned_of(renal, coding):
+    renal = renal.assign(renal=renal.renal.mask(renal.other, renal.renal.map(coding)))
+    with pytest.warns(tq.TransQWarning, match=f"also holds.*{coding['Yes']}"):
+        ols("y ~ a + x", renal, task="other", target=True, feasible={1: "renal != 'Yes'"})
+
+
+def test_a_comparison_with_a_missing_value_is_unknown_unless_the_rest_settles_it(renal):
+    fit = ols("y ~ a + x", renal, feasible={1: "!(z < 0) | (is.na(z) & k == 1)"})
+    new = pd.DataFrame({"x": 0.0, "z": [np.nan, np.nan, -1.0, 1.0], "k": [1, 2, 1, 2]})
+    np.testing.assert_array_equal(fit.recommend(new), [1, np.nan, -1, 1])
+
+    gaps = renal.assign(z=renal.z.mask(renal.index < 30))
+    with pytest.warns(tq.TransQWarning, match="left out"):
+        fit = ols("y ~ a + ifelse(is.na(z) & flag, 'unknown', ifelse(z > 3, 'high', 'low'))", gaps)
+    assert fit.stage_table()["n_target"].item() == (gaps.z.notna() | gaps.flag).sum()
+
+
+def test_names_and_labels_keep_their_spelling(frame):
+    frame = frame.assign(days_in_care=frame.x, _not_=frame.z, g=frame.g.replace("low", "do _not_ treat"))
+    names = ols("y ~ a + days_in_care + _not_ + I(g == 'do _not_ treat')", frame).params[1].index
+    assert {"days_in_care", "_not_", "I(g == 'do _not_ treat')[T.True]"} < set(names)
 
 
 def test_an_agent_and_a_stream_never_let_a_contraindication_lapse(renal):
@@ -225,7 +257,7 @@ def test_an_agent_and_a_stream_never_let_a_contraindication_lapse(renal):
         agent(source, "renal != 'yes'")
     with pytest.raises(tq.TransQError, match="not coded as"):
         agent(source, "renal != 'Yes'").act("new", {"x": 0.0, "renal": "Y"})
-    for value in ("Yes", 1):
+    for value in ("Yes", "Y", 1):
         with pytest.raises(tq.TransQError, match="not coded as"):
             agent(None, "renal != 'yes'").act("new", {"x": 0.0, "renal": value})
     stream = tq.Stream("y ~ a + x", **keys, feasible={1: "renal != 'yes'"})
@@ -234,7 +266,7 @@ def test_an_agent_and_a_stream_never_let_a_contraindication_lapse(renal):
     with pytest.raises(tq.TransQError, match="not coded as"):
         stream.extend(source)
 
-    alone = agent(None, "renal != 'Y'")
+    alone = agent(None, "renal != 'oui'")
     with pytest.warns(tq.TransQWarning) as caught:
         for id, row in enumerate(renal.head(5).to_dict("records")):
             alone.act(id, row)

@@ -65,6 +65,12 @@ def test_a_target_with_no_events_gets_a_value_interval_as_wide_as_the_rule_of_th
     assert table["p_value"].isna().all()
 
 
+def test_a_cost_does_not_make_a_target_without_events_certain():
+    assert not (
+        transfer("y - 0.1 * a ~ a * x", trial(40)).compare(propensity=0.5).table()["p_value"] < 0.05
+    ).any()
+
+
 def test_an_arm_with_no_events_is_not_certain():
     frame = trial(60, risk=0.6)
     fit = tq.qlearn("y ~ a", frame[frame.own], action="a", method=tq.OLS())

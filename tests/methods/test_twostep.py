@@ -55,7 +55,7 @@ def weighted_fit(pooled, **more):
             make_pipeline(StandardScaler(), LinearRegression()), {"standardscaler__with_mean": [True]}
         ),
         make_pipeline(StandardScaler(), TransformedTargetRegressor(LinearRegression())),
-        VotingRegressor([("one", LinearRegression())]),
+        VotingRegressor([("one", make_pipeline(StandardScaler(), LinearRegression()))]),
     ],
     ids=lambda meta: type(meta).__name__,
 )

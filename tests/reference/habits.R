@@ -16,7 +16,9 @@ terms <- c(
   "I(site %in% c('rural', 'city'))", "I(severity * age %in% c(30, 40, 44))", "I(2 * age %% 7)", "I(age %/% 10L)",
   "I(!(female == 1 | anxiety == 1) == TRUE)", "log(age, 2)", "log(age, base = 10)", "scale(age, scale = FALSE)",
   "scale(age, center = 50, scale = 10)", "scale(age, center = FALSE, scale = TRUE)", "pmin(age, 60, 3 * severity)",
-  "pmax(age - 40, 0)", "ceiling(age / 7)", "I(is.na(age) + age)", "I(-age^2 + 2^-1)"
+  "pmax(age - 40, 0)", "ceiling(age / 7)", "I(is.na(age) + age)", "I(-age^2 + 2^-1)",
+  "as.character(age %% 3)", "ifelse(female, '1', ifelse(age > 50, '2', '5'))", "round(age / 7, digits = 1)",
+  "factor(age %% 3, levels = 0:2, labels = c('a', 'a', 'b'))"
 )
 lefts <- c("Y - 0.1 * age", "-Y", "Y * -1", "Y^2", "Y / age", "(Y > 10) + response", "log(age) - 1")
 formulas <- c(paste("Y ~ A1 +", terms), paste(lefts, "~ A1 * severity"))

@@ -60,7 +60,7 @@ def test_a_number_within_reach_of_the_others_is_no_code(frame, values):
 
 def test_a_code_is_not_hidden_by_its_neighbours(frame):
     with pytest.warns(tq.TransQWarning, match="'age' holds -9 in"):
-        ols(frame.assign(age=np.resize([-9, -8, -7, 1, 2, 3], 120)))
+        ols(frame.assign(age=np.resize([-9, -8, -1, 1, 2, 3], 120)))
 
 
 def test_a_code_that_the_formula_deals_with_is_not_warned_of(frame):

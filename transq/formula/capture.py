@@ -26,9 +26,8 @@ _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\w+::|(?P<word>[\w.]+)(?:(?P<call>\s*\()|(?P<keyword>\s*=(?!=)))?"""
 )
 _NOT_NAMES = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
-_NOT_COLUMNS = {*KNOWN, *CONSTANTS, *SETTING_CONSTANTS} - {
-    "NA"
-}  # unless the formula cannot be read otherwise
+# Not taken for columns unless the formula cannot be read otherwise.
+_NOT_COLUMNS = {*KNOWN, *CONSTANTS, *SETTING_CONSTANTS} - {"NA"}
 _SETTING = numbers.Number | str | list | tuple | dict | set | None
 
 

@@ -61,6 +61,10 @@ def parse_code(code: str, name: str) -> ast.expr:
     remedy = "Put a column name with spaces or signs in backticks: `like this`."
     if re.search(r"\w *= *[^=]", code) and "(" not in code:
         remedy = "To compare, write ==."
+    if dotted := re.search(r"\b([a-z]+\.[a-z]+) *=(?!=)", code):
+        remedy = (
+            f"There is no argument {dotted[1]}=. To fill in a missing value, write ifelse(is.na(x), 0, x)."
+        )
     raise TransQError(f"{name[:200]!r} is not a valid term. {remedy}")
 
 

@@ -18,12 +18,13 @@ from ..arrays import Bools, any_of
 from ..errors import TransQError, TransQWarning, count, holding_warnings
 from ..trajectories import Column, Rows, read_column
 from .functions import KNOWN, Categorical
-from .operators import OPERATORS, Rewriter
+from .operators import OPERATORS, Comparer, Rewriter
 from .scope import Scope
 from .transforms import TRANSFORMS, State, users_transform
 from .whitelist import Restricted
 
 _AWARE_OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_MOST_UNKNOWNS = 8  # comparisons with a missing value whose answers are tried both ways
 _MOST_MARGINS = 256  # a product with more counts as one variable
 
 
@@ -61,6 +62,8 @@ class Expression:
         self.may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
         self.is_column = column is not None
         self.is_category = False  # the whole of it is inside C()
+        self._gives_labels = False  # text from it is a category, as in R, even if it reads as a number
+        self._has_r_logic = False  # a comparison with a missing value is unknown, as in R, and not False
         self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
         if column is None:
             self._compile()
@@ -80,6 +83,10 @@ class Expression:
         match tree.body:
             case ast.Call(func=ast.Name(id="C" | "factor" | "relevel")):
                 self.is_category = True
+            case ast.Call(func=ast.Name(id="as_character" | "ifelse" as outer)) if (
+                outer not in self.functions
+            ):
+                self._gives_labels = True
         self.is_column = isinstance(tree.body, ast.Name) and len(self.variables) == 1
         powers = self._powers(tree.body)
         self.powers = powers if powers and count_margins(powers) <= _MOST_MARGINS else Counter({self.code: 1})
@@ -87,6 +94,7 @@ class Expression:
             match node:
                 case ast.Call(func=ast.Name(id="is_na"), args=args):
                     self.may_be_missing |= _variables_in(*args)
+                    self._has_r_logic = True
                 case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args) if (
                     name in _AWARE_OF_MISSING
                 ):
@@ -155,8 +163,11 @@ class Expression:
             _refuse_infinity(f"Column {v.name!r}", column, rows)
         return inputs
 
-    def evaluate(self, rows: Rows, state: list[State]) -> Value:
-        """The values, NaN where an input is missing. An empty `state` is learnt from these rows."""
+    def evaluate(self, rows: Rows, state: list[State], is_condition: bool = False) -> Value:
+        """The values, NaN where an input is missing. An empty `state` is learnt from these rows.
+
+        A condition is also NaN where it depends on a comparison with a missing value.
+        """
         inputs = self._inputs(rows)
         missing_by = self.missing_inputs(rows, inputs)
         if self.is_column:
@@ -164,16 +175,27 @@ class Expression:
         complete = ~any_of(missing_by.values(), len(rows))
         if not complete.any():
             return Value(Column(np.full(len(rows), np.nan)), missing_by=missing_by)
-        value = self._run(rows.take(complete), [column.take(complete) for column in inputs], state)
+        given = (rows.take(complete), [column.take(complete) for column in inputs], state)
+        comparer = Comparer()
+        value = self._run(*given, comparer)
         values = np.full((len(rows), *value.column.values.shape[1:]), np.nan)
         values[complete] = value.column.values
+        if is_condition or self._has_r_logic:
+            for flips in range(1, 2 ** min(comparer.n_unknown, _MOST_UNKNOWNS)):
+                other = self._run(*given, Comparer(flips)).column
+                same = (
+                    other.codes_among("", value.column.levels, strict=False)
+                    if value.column.levels
+                    else other.numbers()
+                )
+                values[complete] = np.where(values[complete] == same, values[complete], np.nan)
         value = Value(replace(value.column, values=values), value.contrast, missing_by)
         _refuse_infinity(self.name, value.column, rows)
         if (value.missing & complete).any():
             missing_by[self.name] = value.missing & complete
         return value
 
-    def _run(self, rows: Rows, inputs: list[Column], state: list[State]) -> Value:
+    def _run(self, rows: Rows, inputs: list[Column], state: list[State], comparer: Comparer) -> Value:
         def transform(index: int, name: str, *args: Any, **kwargs: Any) -> Any:
             function = users_transform(self.functions[name]) if name in self.functions else TRANSFORMS[name]
             if index == len(state):
@@ -192,11 +214,13 @@ class Expression:
 
         complaint = next((column.complaint for column in inputs if column.complaint), None)
         names = {**KNOWN, **self.functions, **OPERATORS}
-        names |= {"_transform": transform, "_fill": fill, "__builtins__": {}}
+        names |= {"_transform": transform, "_fill": fill, "_compare": comparer, "__builtins__": {}}
         names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
         try:
             with np.errstate(all="ignore"):
                 result = eval(self._program, names)
+            if self._gives_labels and pd.api.types.infer_dtype(result) == "string":
+                result = result.astype("category")
             value = _read(self.name, result, len(rows))
         except (TransQError, TransQWarning):
             raise
@@ -264,8 +288,10 @@ def _read(name: str, result: Any, n: int) -> Value:
     column = column.categorical()
     if result.levels is not None:
         levels = tuple(np.asarray(result.levels, dtype=object).tolist())
-        labels = levels if result.labels is None else tuple(map(str, result.labels))
-        column = Column(column.codes_among(name, levels), labels)
+        column = Column(column.codes_among(name, levels), levels)
+    if result.labels is not None:  # levels that are given one label merge
+        labels = list(dict.fromkeys(map(str, result.labels)))
+        column = Column(column.recode([labels.index(str(label)) for label in result.labels]), tuple(labels))
     return Value(replace(column, complaint=None), result.contrast)
 
 

@@ -76,7 +76,7 @@ class Feasibility:
         keys = [label_key(label) for label in labels]
         for label, expression in self.conditions:
             if label_key(label) in keys:
-                values = expression.evaluate(rows, []).column.numbers()
+                values = expression.evaluate(rows, [], is_condition=True).column.numbers()
                 out[:, keys.index(label_key(label))] = _truth(
                     f"The condition {expression.name!r}", values, len(rows)
                 )

@@ -13,7 +13,7 @@ from ..errors import few, nearest, show
 from ..trajectories import find_label, read_column
 from ..trajectories.columns import plain
 from .limits import check_length
-from .operators import number, truth
+from .operators import number
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _relevel(x: Any, ref: Any) -> Categorical:
 
 
 def _as_numeric(x: Any) -> pd.Series:
-    if isinstance(x, Categorical):
+    if isinstance(x, Categorical) or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         raise ValueError(
             "R would give the factor's codes. Write them out, as in x.map({'low': 1, 'high': 2})"
         )
@@ -81,7 +81,8 @@ def _as_character(x: Any) -> pd.Series:
 def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
     is_numeric = all(np.asarray(value).dtype.kind in "biuf" for value in (yes, no))
     values = [np.asarray(value, None if is_numeric else object) for value in (yes, no)]
-    return pd.Series(np.where(truth(test), *values)).infer_objects()
+    test = _as_numeric(test)
+    return pd.Series(np.where(test != 0, *values)).infer_objects().mask(test.isna())
 
 
 def _combine(*parts: Any) -> Any:
@@ -106,18 +107,31 @@ def _log(x: Any, base: float | None = None) -> Any:
     return np.log(number(x)) if base is None else np.log(number(x)) / np.log(base)
 
 
+def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
+    """The places go by R's name or by numpy's."""
+    return np.round(x, digits or decimals)
+
+
 def _extreme(pairwise: np.ufunc) -> Any:
     return lambda *values: pd.Series(pairwise.reduce(np.broadcast_arrays(*map(number, values))))
 
 
-_MATHS = "abs ceil cos exp expm1 floor log10 log1p log2 round sign sin sqrt tan tanh trunc"
+_MATHS = "abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh trunc"
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 KNOWN: dict[str, Any] = {
     **{name: getattr(np, name) for name in _MATHS.split()},
     **{name: getattr(patsy, name) for name in CONTRASTS},
     **{"float": float, "int": int, "str": str, "bool": bool, "range": _range, "list": list},
     **{"C": Categorical, "factor": _factor, "relevel": _relevel, "I": lambda x: x},
-    **{"c": _combine, "seq": _seq, "ifelse": _ifelse, "is_na": pd.isna, "log": _log, "ceiling": np.ceil},
+    **{
+        "c": _combine,
+        "seq": _seq,
+        "ifelse": _ifelse,
+        "is_na": pd.isna,
+        "log": _log,
+        "round": _round,
+        "ceiling": np.ceil,
+    },
     **{"pmin": _extreme(np.minimum), "pmax": _extreme(np.maximum)},
     **{"as_numeric": _as_numeric, "as_integer": lambda x: np.trunc(_as_numeric(x))},
     **{"as_logical": lambda x: _as_numeric(x) != 0, "as_character": _as_character},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import operator
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,31 @@ def times(left: Any, right: Any) -> Any:
     return left * right
 
 
-OPERATORS = {f"_{function.__name__}": function for function in (number, truth, ordered, among, power, times)}
+class Comparer:
+    """Runs an expression's comparisons, and counts those that meet a missing value.
+
+    Python answers False there, and True for !=. Bit i of `flips` reverses that answer in the i-th such
+    comparison, so that running the expression again shows which rows depend on it.
+    """
+
+    def __init__(self, flips: int = 0) -> None:
+        self.flips, self.n_unknown = flips, 0
+
+    def __call__(self, test: str, left: Any, right: Any) -> Any:
+        if test == "in":
+            result, is_unknown = among(left, right), pd.isna(left)
+        else:
+            sides = (left, right) if test in ("eq", "ne") else (ordered(left), ordered(right))
+            result, is_unknown = getattr(operator, test)(*sides), pd.isna(left) | pd.isna(right)
+        if not np.any(is_unknown):
+            return result
+        is_flipped = self.flips // 2**self.n_unknown % 2
+        self.n_unknown += 1
+        return result ^ is_unknown if is_flipped else result
+
+
+OPERATORS = {f"_{function.__name__}": function for function in (number, truth, among, power, times)}
+_TESTS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 
 
 def _call(name: str, *args: ast.expr) -> ast.expr:
@@ -97,20 +122,16 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        match node.left, node.ops, node.comparators:
-            case (values, [ast.Eq() | ast.NotEq()], [ast.Constant() as label]) | (
-                ast.Constant() as label,
-                [ast.Eq() | ast.NotEq()],
-                [values],
-            ):
-                found = _call("_among", values, ast.List([label], ast.Load()))
-                return found if isinstance(node.ops[0], ast.Eq) else ast.UnaryOp(ast.Invert(), found)
-            case values, [ast.In() | ast.NotIn()], [labels]:
-                found = _call("_among", values, labels)
-                return found if isinstance(node.ops[0], ast.In) else ast.UnaryOp(ast.Invert(), found)
-            case left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE()], [right]:
-                node.left, node.comparators = _call("_ordered", left), [_call("_ordered", right)]
-        return node
+        left, sign, right = node.left, node.ops[0], node.comparators[0]
+        if len(node.ops) > 1:
+            raise TransQError("A chain of comparisons must be written out with &.")
+        if isinstance(sign, ast.Eq | ast.NotEq) and ast.Constant in (type(left), type(right)):
+            left, label = (left, right) if isinstance(right, ast.Constant) else (right, left)
+            right = ast.List([label], ast.Load())
+        elif type(sign) in _TESTS:
+            return _call("_compare", ast.Constant(_TESTS[type(sign)]), left, right)
+        found = _call("_compare", ast.Constant("in"), left, right)
+        return found if isinstance(sign, ast.Eq | ast.In) else ast.UnaryOp(ast.Invert(), found)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

@@ -24,7 +24,7 @@ Term = tuple[Expression, ...]  # the intercept has no factors
 _TOKEN = re.compile(
     r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|\w+::|%in%|%/?%|!(?!=)|&&|\|\||[\w.]+(?: *\()?|[()^~$#]"""
 )
-_ALIAS = re.compile(r"_name\d+_|_(?:in|mod|div)_|_not_ ?")
+_ALIAS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\b(?:_name\d+_\b|_(?:in|mod|div)_\b|_not_\b ?)""")
 _SIGNS = {"^": "**", "&&": "&", "||": "|"}
 _REFUSED = {
     "$": "A formula names a column alone: write x for data$x. Put a name with $ in backticks.",
@@ -88,7 +88,8 @@ class _Names:
         return self._name(token) if token in self.columns and not is_number else token
 
     def _name(self, column: str) -> str:
-        if column.isascii() and column.isidentifier() and not keyword.iskeyword(column):
+        is_plain = column.isascii() and column.isidentifier() and not keyword.iskeyword(column)
+        if is_plain and not _ALIAS.fullmatch(column):
             return column
         if column not in self._alias:
             alias = self._alias[column] = f"_name{len(self._alias)}_"

@@ -72,7 +72,7 @@ class _Resolver(ast.NodeTransformer):
     def function(self, name: str) -> None:
         """Check that a called name means something, and keep it if it is the caller's."""
         own = None if name in _RESERVED else self.scope.get(name)
-        ours = (KNOWN.get(name), *(getattr(module, name, None) for module in (patsy, math)))
+        ours = (KNOWN.get(name), *(getattr(module, name, None) for module in (patsy, math, np)))
         known = name in KNOWN or name in TRANSFORMS or name in _RESERVED
         if (callable(own) or isinstance(own, ModuleType)) and not (known and any(own is o for o in ours)):
             self.functions[name] = own

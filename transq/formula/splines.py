@@ -114,10 +114,8 @@ def learn_poly(x: Any, degree: int = 1, *, raw: bool = False) -> State:
     previous, current = np.zeros(len(values)), np.ones(len(values))
     for k in range(degree):
         alphas.append(float(values @ current**2 / norms[k]))
-        previous, current = (
-            current,
-            (values - alphas[k]) * current - norms[k] / norms[max(k - 1, 0)] * previous,
-        )
+        following = (values - alphas[k]) * current - norms[k] / norms[max(k - 1, 0)] * previous
+        previous, current = current, following
         norms.append(float(current @ current))
     return {"degree": degree, "alphas": alphas, "norms": norms}
 

@@ -60,9 +60,13 @@ def _apply_scale(state: State, x: Any, *_: Any, **__: Any) -> Floats:
 
 
 def _learn_cut(
-    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+    x: Any, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True, **others: Any
 ) -> State:
     """R's cut(). One number of `breaks` gives that many equal intervals, the outer ones widened by 0.1%."""
+    if others:
+        raise ValueError(
+            f"there is no argument {min(others)}=. For an ordered factor, write C(cut(x, 3), Poly)"
+        )
     check_spline(len(x), int(breaks) if np.ndim(breaks) == 0 else len(breaks))
     if np.ndim(breaks) == 0:
         low, high = np.nanmin(floats(x)), np.nanmax(floats(x))

@@ -6,98 +6,21 @@ data, and new rows must be coded as those were.
 
 from __future__ import annotations
 
-import ast
-import functools
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..errors import TransQError, few, holding_warnings, nearest, warn
-from ..trajectories import Column, Rows, Table, label_key
+from ..errors import TransQError, few, nearest, warn
+from ..trajectories import Column, Table, label_key
 from ..trajectories.codes import Limits, code_limits, warn_of_codes
+from .comparisons import Comparison, comparisons
 from .expression import Expression
 
 _MOST_LABELS = 50  # a column with more may identify subjects, so a fit does not list them
 _MOST_CODES = 12  # numbers with no more distinct values than this are taken for codes
-
-
-class Comparison(NamedTuple):
-    """A test of equality, between something computed from one column and some labels."""
-
-    subject: Expression  # without its lags, so that it can be computed for any row
-    labels: tuple[Any, ...]
-    fills: tuple[Any, ...]  # what its lags may give in place of a value
-    within: str  # the whole term or condition
-
-    @property
-    def column(self) -> str:
-        return self.subject.variables[0].name
-
-    def values(self, table: Table) -> Column:
-        table.column(self.column)  # so that what is odd about the column itself is still warned of
-        with holding_warnings():
-            return self.subject.evaluate(Rows(table, np.arange(table.n)), []).column.categorical()
-
-
-@functools.lru_cache(maxsize=256)
-def _comparisons(expression: Expression) -> list[Comparison]:
-    found = []
-    for side, given in _equalities(ast.parse(expression.code, mode="eval")):
-        labels, unlagger = _literals(given), _WithoutLags()
-        if labels:
-            subject = Expression(expression.name, ast.unparse(unlagger.visit(side)), expression.functions)
-            if len(subject.variables) == 1 and not subject.transforms:
-                found.append(Comparison(subject, labels, unlagger.fills, expression.name))
-    return found
-
-
-def comparisons(expressions: Iterable[Expression]) -> list[Comparison]:
-    return [found for e in dict.fromkeys(expressions) if not e.is_column for found in _comparisons(e)]
-
-
-def _equalities(tree: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:
-    """Each pair of something and what it is compared with."""
-    for node in list(ast.walk(tree)):
-        match node:
-            case ast.Compare(
-                left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], comparators=[right]
-            ):
-                yield (right, left) if _literals(left) else (left, right)
-            case ast.Call(func=ast.Attribute(value=owner, attr="isin" | "eq" | "ne"), args=[*first, labels]):
-                yield first[0] if first else owner, labels
-
-
-def _literals(node: ast.expr) -> tuple[Any, ...]:
-    """The labels that are written out in a constant, a list or c(); none if anything must be computed."""
-    match node:
-        case (
-            ast.List(elts=parts)
-            | ast.Tuple(elts=parts)
-            | ast.Set(elts=parts)
-            | ast.Call(ast.Name("c"), parts)
-        ):
-            found = [_literals(part) for part in parts]
-            return sum(found, ()) if all(found) else ()
-        case ast.Constant(value=value) if value is not None:
-            return (value,)
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(value) | float(value))):
-            return (-value,)
-    return ()
-
-
-class _WithoutLags(ast.NodeTransformer):
-    fills: tuple[Any, ...] = ()
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if getattr(node.func, "id", None) != "lag":
-            return self.generic_visit(node)
-        given = dict(zip(("x", "k", "fill"), node.args, strict=False)) | {
-            k.arg or "": k.value for k in node.keywords
-        }
-        self.fills += _literals(given["fill"]) if "fill" in given else ()
-        return self.visit(given["x"])
+_SYNONYMS = ({"yes", "y", "true"}, {"no", "n", "false"}, {"female", "f", "woman"}, {"male", "m", "man"})
 
 
 @dataclass(frozen=True)
@@ -116,19 +39,9 @@ class Vocabulary:
         labels: dict[str, tuple[Any, ...]] = {}
         for comparison in comparisons(expressions):
             held = _held(comparison, table)
-            if absent := _never_held(comparison, held):
-                text = (
-                    f"{comparison.within} compares with {few(absent)}, which column {comparison.column!r} never "
-                    f"holds. {nearest(absent[0], held)}"
-                )
-                if comparison.column not in growing:
-                    raise TransQError(
-                        f"{text} If it can occur, declare it: pandas.Categorical(..., categories=)."
-                    )
-                warn(text, topic=f"{comparison.within} never holds")
-            if len(held) <= (_MOST_LABELS if _has_text(held) else 2) and (
-                comparison.subject.is_column or _has_text(held)
-            ):
+            _check_presence(comparison, table, held, may_come=comparison.column in growing)
+            is_coded = comparison.subject.is_column and len(held) <= _MOST_CODES
+            if is_coded or (_has_text(held) and len(held) <= _MOST_LABELS):
                 known = labels.get(comparison.subject.code, ())
                 labels[comparison.subject.code] = tuple(dict.fromkeys([*known, *held, *comparison.labels]))
         columns = {v.name: table.column(v.name) for expression in expressions for v in expression.variables}
@@ -150,11 +63,12 @@ class Vocabulary:
             if comparison.column in table and comparison.column not in skip:
                 self._check_labels(comparison, table, tests)
         names = {v.name for expression in (*terms, *conditions) for v in expression.variables}
+        compared = {comparison.column for comparison in comparisons([*terms, *conditions])}
         for name in (name for name in self.limits if name in names and name in table and name not in skip):
             column = table.column(name)
             if column.levels is None and not warn_of_codes(name, column.values, self.limits[name]):
                 others = np.unique(column.values[(column.values < 0) | (column.values > 1)])
-                if name in self.flags and others.size:
+                if name in self.flags and name not in compared and others.size:
                     text = f"Column {name!r} held only 0 and 1 in fitting, but here has {few(others)}."
                     warn(f"{text} Check that it is coded in the same way.", topic=f"{name} is no flag")
 
@@ -168,26 +82,47 @@ class Vocabulary:
                 label for c in conditions if c.subject.code == comparison.subject.code for label in c.labels
             )
             strange = [value for value in values if known and _is_near_miss(value, known)]
-        if strange:
-            raise TransQError(
-                f"Column {comparison.column!r} has {few(strange)}, which is not coded as {comparison.within} "
-                f"expects. {nearest(strange[0], known)}"
-            )
+        if not strange:
+            return
+        text = (
+            f"Column {comparison.column!r} has {few(strange)}, which is not coded as {comparison.within} "
+            f"expects. {nearest(strange[0], known)}"
+        )
+        # A further number may be a further count, and a pattern is meant for texts that were not foreseen.
+        is_yes_or_no = len(known) <= 2 and comparison in conditions
+        if comparison.pattern or not (_has_text([*known, *strange]) or is_yes_or_no):
+            warn(text, topic=f"new values in {comparison.column}")
+        else:
+            raise TransQError(text)
+
+
+def _check_presence(comparison: Comparison, table: Table, held: list[Any], may_come: bool) -> None:
+    term, column = comparison.within, comparison.column
+    if comparison.matches_no_row(table):
+        warn(
+            f"The pattern in {term} matches no row. Column {column!r} holds {few(held)}.",
+            f"{term} never matches",
+        )
+    if absent := _never_held(comparison, held):
+        text = f"{term} compares with {few(absent)}, which column {column!r} never holds. {nearest(absent[0], held)}"
+        if not may_come:
+            raise TransQError(f"{text} If it can occur, declare it: pandas.Categorical(..., categories=).")
+        warn(text, topic=f"{term} never holds")
 
 
 def _held(comparison: Comparison, table: Table) -> list[Any]:
     """The values that occur or are declared. A column of only 0s or only 1s could hold the other."""
     held = list(comparison.values(table).levels or ())
-    held += [flag for flag in (0, 1) if flag not in held] if set(held) <= {0, 1} else []
+    if set(held) <= {0, 1}:
+        held += [flag for flag in (0, 1) if flag not in held]
     return [*held, *(fill for fill in comparison.fills if fill not in held)]
 
 
 def _never_held(comparison: Comparison, held: list[Any]) -> list[Any]:
     """The absent labels. A number may be absent by chance, so it counts only among a few codes, all absent."""
     keys = set(map(label_key, held))
-    keys |= {
-        float(str(np.float32(key))) for key in keys if isinstance(key, float) and abs(key) < 1e38
-    }  # 0.1 as float32
+    # A float32 column holds 0.1 as 0.10000000149.
+    keys |= {float(str(np.float32(key))) for key in keys if isinstance(key, float) and abs(key) < 1e38}
     absent = [label for label in comparison.labels if label_key(label) not in keys]
     if _has_text([*held, *absent]):
         return absent
@@ -200,13 +135,21 @@ def _has_text(labels: Iterable[Any]) -> bool:
 
 
 def _is_near_miss(value: Any, labels: tuple[Any, ...]) -> bool:
-    """Whether it is none of the labels, but differs from one only in case or spaces, or from all in kind."""
+    """Whether it is none of the labels, but another spelling of one, or of another kind than all."""
     if label_key(value) in map(label_key, labels):
         return False
     is_other_kind = all(_has_text([label]) != _has_text([value]) for label in labels)
-    return is_other_kind or str(value).strip().casefold() in (
-        str(label).strip().casefold() for label in labels
-    )
+    return is_other_kind or any(_folded(value) == _folded(x) or are_synonyms(value, x) for x in labels)
+
+
+def are_synonyms(first: Any, second: Any) -> bool:
+    """Whether they are such as "Y" and "Yes"."""
+    pair = {_folded(first), _folded(second)}
+    return len(pair) == 2 and any(pair <= family for family in _SYNONYMS)
+
+
+def _folded(label: Any) -> str:
+    return str(label).strip().casefold()
 
 
 def _is_flag(column: Column) -> bool:

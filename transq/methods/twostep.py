@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools, Floats, one_thread
+from ..arrays import Floats, one_thread
 from ..errors import TransQError, show
 from .base import Details, Method, Reweighting, Sample, StageFit, check_shift
 
@@ -69,13 +68,15 @@ class TwoStep(Method):
                 )
 
     def fit(self, sample: Sample) -> StageFit:
+        from .regressors import fitted
+
         x, used = sample.design.dense(), sample.weights > 0
         target = used & (sample.task == 0)
         pool = used if self.pool_target or not (used & ~target).any() else used & ~target
-        models = [_fitted("pooled", self.pooled, x, sample.y, pool, sample)]
+        models = [fitted("pooled", self.pooled, x, sample.y, pool, sample)]
         if target.any():
             models.append(
-                _fitted("correction", self.correction, x, sample.y - _Sum(models)(x), target, sample)
+                fitted("correction", self.correction, x, sample.y - _Sum(models)(x), target, sample)
             )
         return StageFit(details=Details(used=(sample.counts[1:] > 0).tolist()), function=_Sum(models))
 
@@ -94,60 +95,3 @@ class _Sum:
                 f"The regressors {self.models!r:.200} do not predict one finite number for each row."
             )
         return values
-
-
-def _fitted(name: str, template: Any, x: Floats, y: Floats, rows: Bools, sample: Sample) -> Any:
-    from sklearn.base import clone
-
-    model = clone(template)
-    _seed(model, sample.seed % 2**32)  # scikit-learn takes no larger seed
-    # Rows arrive sorted by reward, which would defeat a regressor that validates on unshuffled folds.
-    order = np.random.default_rng(sample.seed).permutation(np.flatnonzero(rows))
-    weights, options = sample.weights[order], {}
-    if np.ptp(weights) > 0:
-        options[_weight_argument(name, model)] = weights / weights.mean()
-    try:
-        model.fit(x[order], y[order], **options)
-        model.predict(x[order[:1]])
-        return model
-    except (ValueError, TypeError, AttributeError) as error:
-        raise TransQError(
-            f"The {name} regressor {template!r} failed on {len(order)} rows: {error}"
-        ) from error
-
-
-def _seed(part: Any, seed: int) -> None:
-    """Seed whatever is random and has no seed: an estimator, a splitter, or those in a list or a grid."""
-    if isinstance(part, type):
-        return
-    if hasattr(part, "split") and getattr(part, "random_state", 0) is None:
-        part.random_state = seed
-    elif hasattr(part, "get_params"):
-        settings = part.get_params(deep=False)
-        if settings.get("random_state", 0) is None:
-            part.set_params(random_state=seed)
-        _seed(settings, seed)
-    elif isinstance(part, list | tuple | dict):
-        for inner in part.values() if isinstance(part, dict) else part:
-            _seed(inner, seed)
-
-
-def _weight_argument(name: str, model: Any) -> str:
-    """The keyword under which `model.fit` takes the rows' weights, or passes them on."""
-    from sklearn import get_config
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
-
-    if has_fit_parameter(model, "sample_weight") or get_config()["enable_metadata_routing"]:
-        return "sample_weight"
-    if isinstance(model, Pipeline):
-        step, last = model.steps[-1]
-        return f"{step}__{_weight_argument(name, last)}"
-    if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(model.fit).parameters.values()):
-        raise TransQError(
-            f"The rows are weighted, but the {name} regressor {model!r} takes no sample_weight."
-        )
-    wrapped = [
-        inner for key in ("estimator", "regressor") if (inner := getattr(model, key, None)) is not None
-    ]
-    return _weight_argument(name, wrapped[0]) if wrapped else "sample_weight"

@@ -55,9 +55,8 @@ class Intake:
         self._trials = [[trial for e in model.inputs for trial in _trials(e)] for model in models]
         self._levels: dict[str, dict[Any, Any]] = {}  # of whole cohorts' categories, by `label_key`
         self.vocabulary = Vocabulary()  # an agent's source settles it
-        self.columns: Sequence[
-            str
-        ] = ()  # that a function given as feasible= may read, though a row lacks them
+        # What a function given as feasible= may read, though a row lacks it.
+        self.columns: Sequence[str] = ()
 
     def _note(self, expression: Expression, t: int, is_reward: bool) -> None:
         for i, v in enumerate(expression.variables):

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
 from ..arrays import thinned
-from ..errors import count, show, warn
+from ..errors import count, few, show, warn
 from ..formula import Expression
+from ..formula.comparisons import comparisons
 from ..formula.rowwise import is_row_wise
-from ..formula.vocabulary import comparisons
+from ..formula.vocabulary import are_synonyms
 from ..trajectories import Column, Rows, Trajectories
 from ..trajectories.codes import holds, missing_codes, warn_of_missing_codes
 from .prepared import Prepared
@@ -71,6 +73,7 @@ def warn_of_shape(prepared: Prepared) -> None:
     _warn_of_absent_actions(prepared)
     _warn_of_linear_actions(prepared)
     _warn_of_idle_rules(prepared)
+    _warn_of_mixed_codings(prepared.trajectories, [coding.model for coding in prepared.codings])
 
 
 def _check_reward(model: StageModel, rows: Rows) -> None:
@@ -83,18 +86,29 @@ def _check_reward(model: StageModel, rows: Rows) -> None:
 
 
 def _warn_of_repeated_outcome(prepared: Prepared) -> None:
-    """Warn if each subject with several rows has one reward on all of them, which differs between subjects."""
-    if not prepared.trajectories.layout.is_long:
+    """Warn if each subject with several rows has one outcome on all of them, which differs between subjects.
+
+    The outcome is what the rewards read, apart from the action.
+    """
+    models = [coding.model for coding in prepared.codings]
+    rewarded = [t for t, model in enumerate(models) if model.response]
+    positions = prepared.trajectories.positions[:, rewarded]
+    positions = positions[(positions >= 0).sum(axis=1) > 1]
+    read = [model.response.current() - set(model.action) for model in models if model.response]
+    if (
+        not prepared.trajectories.layout.is_long
+        or len(positions) < _FEWEST_TO_TELL
+        or any(r != read[0] for r in read)
+    ):
         return
-    rewards = np.full(prepared.trajectories.positions.shape, np.nan)
-    for t, stage in enumerate(prepared.arrays.stages):
-        if prepared.codings[t].model.response:
-            rewards[prepared.subjects[t], t] = stage.reward
-    rewards = rewards[np.isfinite(rewards).sum(axis=1) > 1]
-    if len(rewards) < _FEWEST_TO_TELL:
-        return
-    low, high = np.nanmin(rewards, axis=1), np.nanmax(rewards, axis=1)
-    if (low == high).all() and np.ptp(low) > 0:
+    varies_within, varies_between = False, False
+    for name in read[0]:
+        values = np.where(positions >= 0, prepared.trajectories.table.column(name).values[positions], np.nan)
+        values = values[np.isfinite(values).sum(axis=1) > 1]
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        varies_within |= bool((low != high).any())
+        varies_between |= len(low) >= _FEWEST_TO_TELL and bool(np.ptp(low) > 0)
+    if varies_between and not varies_within:
         warn(
             "Each subject has the same reward on all of its rows, and rewards are summed over stages, so it "
             "counts several times. If it is a final() outcome, earned once, put 0 in all but each subject's "
@@ -145,13 +159,44 @@ def _warn_of_linear_actions(prepared: Prepared) -> None:
 
 
 def _warn_of_idle_rules(prepared: Prepared) -> None:
-    """Warn if `feasible=` rules nothing out, where a misspelt label could be the cause and cannot be checked."""
-    is_opaque, rules_out = False, False
-    for coding, stage in zip(prepared.codings, prepared.arrays.stages, strict=True):
-        rule, table = coding.model.feasibility, prepared.trajectories.table
-        unchecked = (e for e in rule.expressions if not e.is_column and not comparisons([e]))
-        texts = (table.column(v.name) for expression in unchecked for v in expression.variables)
-        is_opaque |= rule.function is not None or any(c.levels and not c.is_boolean for c in texts)
-        rules_out |= bool((stage.allowed.any(axis=1) & ~stage.allowed.all(axis=1)).any())
-    if is_opaque and not rules_out:
+    """Warn if a function given as `feasible=` rules nothing out, since its labels cannot be checked."""
+    stages = prepared.arrays.stages
+    rules_out = any((stage.allowed.any(axis=1) & ~stage.allowed.all(axis=1)).any() for stage in stages)
+    if not rules_out and any(coding.model.feasibility.function for coding in prepared.codings):
         warn("feasible= rules out no action for any row. Check the labels that it tests against the frame's.")
+
+
+def _warn_of_mixed_codings(found: Trajectories, models: Specification) -> None:
+    """Warn of a compared label that some rows spell otherwise, as where cohorts were coded apart."""
+    conditions = comparisons(e for model in models for e in model.feasibility.expressions)
+    tests = comparisons(e for model in models for e in model.expressions)
+    for test in (test for test in tests if test.labels):
+        column = test.values(found.table)
+        named = {x for other in tests if other.column == test.column for x in other.labels}
+        others = [
+            x for x in column.levels or () if x not in named and any(are_synonyms(x, y) for y in test.labels)
+        ]
+        if (
+            not others
+            and test in conditions
+            and found.table.column(test.column).levels
+            and test.column != found.layout.task
+        ):
+            others = _labels_of_tasks_apart(found, column, list(test.labels))
+        if others:
+            warn(
+                f"Column {test.column!r} also holds {few(others)}, which {test.within} does not count as "
+                f"{few(test.labels)}. If some rows or cohorts are coded otherwise, recode them.",
+                topic=f"mixed codings in {test.column}",
+            )
+
+
+def _labels_of_tasks_apart(found: Trajectories, column: Column, labels: list[Any]) -> list[Any]:
+    """The values of the tasks that share none with the tasks that hold one of these labels."""
+    has_label = holds(column, labels)
+    rows = [
+        found.positions[(found.task == k)[:, None] & (found.positions >= 0)] for k in np.unique(found.task)
+    ]
+    values = [dict.fromkeys(column.take(own).present_levels()) for own in rows]
+    usual = {x for own, held in zip(rows, values, strict=True) if has_label[own].any() for x in held}
+    return list(dict.fromkeys(x for held in values if usual and usual.isdisjoint(held) for x in held))

@@ -65,10 +65,8 @@ def _shows_effect(
             by_subject[prepared.subjects[u]] += prepared.arrays.gamma ** (u - t) * residual
         return by_subject[subjects]
 
-    taken, covariates = (
-        _centred(_indicators(design.action[rows]), task),
-        design.states[np.ix_(rows, modifiers)],
-    )
+    taken = _centred(_indicators(design.action[rows]), task)
+    covariates = design.states[np.ix_(rows, modifiers)]
     covariates = np.where(np.ptp(covariates, axis=0) > 0, covariates - covariates.mean(axis=0), 1.0)
     scores = taken * (w * _centred(total(later)[:, None], task)[:, 0])[:, None]
     z = _ratio(scores.T @ covariates, (scores**2).T @ covariates**2)

@@ -13,7 +13,7 @@ from .columns import Column, label_key
 
 _NUMBERS = (-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999)
 # Surveys use these beside them, for "refused" and "does not apply". They must not pass for the real range.
-_COMPANIONS = (-998, -98, -88, -77, 777, 888, 997, 998, 7777, 8888, 9997, 9998)
+_COMPANIONS = (-998, -98, -88, -77, 777, 888, 995, 996, 997, 998, 7777, 8888, 9995, 9996, 9997, 9998)
 _TEXT = re.compile(r"\.[a-z_]?|\?|#?n/?a|n\.a\.|nan|null|unk|unknown|missing")
 # A code is far off if it lies this many ranges beyond the other values. One that repeats need not be so far,
 # unless it is 99, which is also an age and a percentage.
@@ -32,9 +32,8 @@ def code_limits(values: Floats, ranges: float = _FAR) -> Limits:
     low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     if low in _NUMBERS or high in _NUMBERS:
         rest = values[~np.isin(values, (*_NUMBERS, *_COMPANIONS))]
-        if not (
-            (rest < 0) & (rest != -8) & (rest != -7)
-        ).any():  # these two are codes only among positive values
+        negative = np.unique(rest[rest < 0])
+        if len(negative) <= 3 and np.isin(negative, range(-8, 0)).all():  # such as -1 and -8, beside -9
             rest = rest[rest >= 0]
         low, high = np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf)
     if not (np.isfinite(low) and np.isfinite(high)):

@@ -312,9 +312,8 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> Com
     absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])
     numeric = number | nearly
     most_rows = 2 * counts[numeric].sum() > counts[~absent].sum()
-    most_values = numeric.sum() >= _MANY_NUMBERS and 2 * numeric.sum() > len(
-        uniques
-    )  # an assay that is often "<LOD"
+    # An assay that is often "<LOD" has text in most rows, and numbers for most of its values.
+    most_values = numeric.sum() >= _MANY_NUMBERS and 2 * numeric.sum() > len(uniques)
     if not most_rows and not most_values:
         return None
     odd = [u for u, is_number in zip(uniques, number, strict=True) if not is_number]

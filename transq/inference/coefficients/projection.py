@@ -55,14 +55,12 @@ class Projection:
         between = (np.bincount(unit, raw) ** 2 / np.maximum(sizes, 1)).sum() / max(
             np.count_nonzero(sizes) - 1, 1
         )
-        shared = max(
-            between - sigma**2, 0
-        )  # what a cluster's common effect adds to the variance along its mean
+        # What a cluster's common effect adds to the variance along its mean.
+        shared = max(between - sigma**2, 0)
         for cluster in np.flatnonzero(sizes > 1):
             rows = np.flatnonzero(unit == cluster)
-            directions, roots, _ = np.linalg.svd(
-                self.span[rows], full_matrices=False
-            )  # the eigenvectors of H_gg
+            # The directions are the eigenvectors of H_gg.
+            directions, roots, _ = np.linalg.svd(self.span[rows], full_matrices=False)
             # Silent rows share one draw here, so each gets the part that keeps the variance of their sum.
             is_silent = ~shows_noise[rows] & (leverage[rows] < 1 - _EXACT)
             inflated[rows] = np.where(is_silent, sigma / np.sqrt(max(is_silent.sum(), 1)), raw[rows])

@@ -131,12 +131,12 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
 
 
 def _range_of_returns(fit: Results, returns: Floats) -> float:
-    """How far apart two returns can be: by those scored, or else by the fit's rewards, or else as 0 and 1 are."""
-    if not is_constant(returns):
-        return float(np.ptp(returns))
+    """How far apart two returns can be: by those scored and the fit's rewards, or else as 0 and 1 are."""
     stages = fit.training.prepared.arrays.stages if fit.has_rows else []
-    rewards = [stage.reward[np.isfinite(stage.reward)] for stage in stages]
-    widest = max((float(np.ptp(seen)) for seen in rewards if seen.size), default=0.0)
+    seen = [returns, *(stage.reward[np.isfinite(stage.reward)] for stage in stages)]
+    widest = max(
+        (float(np.ptp(values)) for values in seen if values.size and not is_constant(values)), default=0.0
+    )
     return widest or (1.0 if abs(returns[0]) in (0, 1) else np.nan)
 
 

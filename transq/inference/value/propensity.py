@@ -147,10 +147,8 @@ def _multinomial(x: Floats, taken: Ints, n_actions: int) -> Floats:
         return np.tile(np.bincount(taken) / len(taken), (len(taken), 1))
     from statsmodels.discrete.discrete_model import MNLogit
 
-    quiet = {
-        "disp": 0,
-        "warn_convergence": False,
-    }  # separation shows as poor overlap, which has its own warning
+    # Separation shows as poor overlap, which has its own warning.
+    quiet = {"disp": 0, "warn_convergence": False}
     with np.errstate(all="ignore"):
         result = MNLogit(taken, x).fit(method="bfgs", maxiter=500, gtol=1e-7, skip_hessian=True, **quiet)
     return special.softmax(np.column_stack([np.zeros(len(x)), x @ result.params]), axis=1)

@@ -102,9 +102,8 @@ def read_agent(saved: dict[str, Any], functions: Functions) -> tuple[Plan, Progr
         for key, codec in _stage_table(functions).items()
     )
     call = Call(formulas, **_KEYS.read(saved["keys"]), **_CALL.read(saved), method=methods, feasible=rules)
-    scope = functions.read_scope(
-        saved["scope"]
-    )  # it stays restricted, whenever the formulas are parsed again
+    # The scope stays restricted, whenever the formulas are parsed again.
+    scope = functions.read_scope(saved["scope"])
     for name, value in by_name(VALUE).read(saved["scope"]["settings"]).items():
         scope.setdefault(name, value)
     exploration = _argument("exploration", functions).read(saved["exploration"])
