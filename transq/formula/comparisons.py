@@ -54,9 +54,8 @@ def _comparisons(expression: Expression) -> list[Comparison]:
             case ast.Call(
                 func=ast.Attribute(ast.Attribute(text, "str"), "contains" | "startswith" | "endswith")
             ):
-                subject, test = (
-                    Expression(expression.name, ast.unparse(n), expression.functions) for n in (text, node)
-                )
+                subject = Expression(expression.name, ast.unparse(text), expression.functions)
+                test = Expression(expression.name, ast.unparse(node), expression.functions)
                 if len(test.variables) == 1 and not test.transforms:
                     found.append(Comparison(subject, (), (), expression.name, test))
     return found
