@@ -17,3 +17,8 @@ def test_a_generated_formula_agrees_with_patsy_and_arithmetic_or_is_refused(chec
 @pytest.mark.parametrize("check", [fuzz.texts, fuzz.files])
 def test_a_mangled_formula_or_file_works_or_is_refused(check):
     assert set(map(check, range(200))) == {"worked", "refused"}
+
+
+@pytest.mark.parametrize(("seed", "outcome"), [(4097, "refused"), (4546, "worked")])
+def test_a_list_for_an_action_is_refused_and_a_huge_label_works(seed, outcome):
+    assert fuzz.files(seed) == outcome

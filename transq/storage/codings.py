@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import pandas as pd
+
 from ..formula import Encoder, Expression, Feasibility
 from ..formula.encoder import Factor, Subterm
 from ..study import StageCoding, StageModel
@@ -99,6 +101,7 @@ def _checked(model: StageModel, encoder: Encoder | None) -> StageCoding:
     if encoder is not None:
         actions = encoder.actions
         expect(tuple(actions.columns) == model.action, "the action columns disagree")
+        expect(all(map(pd.api.types.is_hashable, actions.labels)), "an action is not a label")
         expect(
             all(len(c.values) == len(actions) > 0 for c in actions.columns.values()), "the actions disagree"
         )

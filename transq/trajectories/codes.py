@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,11 @@ def _beyond(values: Floats, limits: Limits) -> Bools:
     return found & np.isin(values, _NUMBERS) if found.any() else found
 
 
+def _is_float(key: Any) -> bool:
+    """Whether a label is a number that a float can hold."""
+    return isinstance(key, int | float) and abs(key) <= sys.float_info.max
+
+
 def missing_codes(column: Column) -> list[Any]:
     """The column's values that look like codes for a missing value."""
     codes: list[Any] = []
@@ -56,7 +62,7 @@ def missing_codes(column: Column) -> list[Any]:
     if column.levels is not None:
         codes = [level for level in column.present_levels() if _TEXT.fullmatch(str(level).strip().casefold())]
         keys = map(label_key, column.levels)
-        values = column.recode([np.nan if isinstance(key, str) else key for key in keys])
+        values = column.recode([key if _is_float(key) else np.nan for key in keys])
     suspects, counts = np.unique(
         values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))], return_counts=True
     )
