@@ -79,6 +79,6 @@ def _has_text_above_numbers(frame: pd.DataFrame) -> bool:
 
 def _is_number(value: Any) -> bool:
     try:
-        return pd.notna(float(value))
+        return pd.api.types.is_scalar(value) and pd.notna(float(value))
     except (TypeError, ValueError, OverflowError):
         return False
