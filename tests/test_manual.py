@@ -6,31 +6,17 @@ import importlib
 import inspect
 import re
 from pathlib import Path
-from types import ModuleType
 
 import transq as tq
+from tests.release.interface import public_objects
 
 ROOT = Path(__file__).parents[1]
-FOR_THE_BACKWARD_PASS = {
-    "fit",
-    "settled",
-    "is_outgrown",
-    "check_terms",
-    "row_weights",
-}  # of methods and weights
-
-
-def public_objects():
-    for name in tq.__all__:
-        value = getattr(tq, name)
-        if isinstance(value, ModuleType):
-            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
-        else:
-            yield name, value
+# Of methods and weights.
+FOR_THE_BACKWARD_PASS = {"fit", "settled", "is_outgrown", "check_terms", "row_weights"}
 
 
 def public_functions():
-    for name, value in public_objects():
+    for name, value in public_objects().items():
         if not isinstance(value, type):
             yield name, value
             continue
@@ -57,7 +43,9 @@ def test_a_dataclass_without_a_docstring_is_caught():
 
 def test_every_public_name_has_a_docstring():
     assert [
-        name for name, value in (*public_objects(), *public_functions()) if not written_docstring(value)
+        name
+        for name, value in (*public_objects().items(), *public_functions())
+        if not written_docstring(value)
     ] == []
 
 
@@ -69,7 +57,7 @@ def test_every_public_function_says_what_it_returns():
 
 def test_the_api_reference_has_every_public_name():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
-    assert set(re.findall(r"^::: transq\.(\S+)", text, re.MULTILINE)) == dict(public_objects()).keys()
+    assert set(re.findall(r"^::: transq\.(\S+)", text, re.MULTILINE)) == public_objects().keys()
 
 
 def test_the_manual_lists_every_tuning_constant_with_its_value():

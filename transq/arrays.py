@@ -26,6 +26,11 @@ def thinned(rows: Any, enough: int) -> Any:
     return rows[:: max(len(rows) // enough, 1)]
 
 
+def is_constant(values: Floats) -> bool:
+    """Whether they differ by rounding error at most."""
+    return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
+
+
 def looked_up(table: Any, codes: Any, missing: Any = -1) -> Any:
     """`table[codes]`, with `missing` where a code is -1, which is how pandas marks a missing value."""
     return np.array([*table, missing])[codes]

@@ -9,9 +9,8 @@ from scipy.spatial import distance
 
 from ..arrays import Bools, Floats, Ints
 
-MOST_ROWS = (
-    300  # from each sample; the kernel's cost grows with the square, and this many show a shift that matters
-)
+# From each sample. The kernel's cost grows with the square, and this many show a shift that matters.
+MOST_ROWS = 300
 
 
 class Discrepancy(NamedTuple):

@@ -15,9 +15,8 @@ from ..study import Prepared
 from ..trajectories.weights import row_numbers
 from .transitions import Transitions, sparse_fit, standardised
 
-FEWEST_FOR_RATIO = (
-    10  # rows in each of the two tasks; with fewer, a logistic regression separates them by chance
-)
+# Rows in each of the two tasks. With fewer, a logistic regression separates them by chance.
+FEWEST_FOR_RATIO = 10
 SMALLEST_WEIGHT = 1e-6  # of a whole source, so that its rows still count as present
 
 

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import TransQError, holding_warnings
-from .dialect import CONSTANTS, SETTING_CONSTANTS
+from .dialect import CONSTANTS, SETTING_CONSTANTS, STRING
 from .expression import Expression
 from .functions import KNOWN
 from .parse import parse_expression, parse_formula
 from .scope import Scope
 
 _TOKEN = re.compile(
-    r"""\bQ\(\s*(?P<quoted>'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|"""
+    rf"\bQ\(\s*(?P<quoted>{STRING})|{STRING}|"
     r"""`(?P<ticked>[^`]*)`|\w+::|(?P<word>[\w.]+)(?:(?P<call>\s*\()|(?P<keyword>\s*=(?!=)))?"""
 )
 _NOT_NAMES = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}

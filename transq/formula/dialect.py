@@ -19,8 +19,9 @@ _PYTHON = {
     **{"as.factor": "factor", "as.double": "as_numeric", "is.na": "is_na"},
     **{"include.lowest": "include_lowest", "Boundary.knots": "boundary_knots"},
 }
-_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[\w.]+|[&|]""")
-_RANGE = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w.])(-?\d+) *: *(-?\d+)(?![\w.])""")
+STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # a pattern for quoted text, which is never rewritten
+_TOKEN = re.compile(rf"{STRING}|[\w.]+|[&|]")
+_RANGE = re.compile(rf"{STRING}|(?<![\w.])(-?\d+) *: *(-?\d+)(?![\w.])")
 _LONG_SUM = 64  # terms, beyond which a sum is regrouped so that it does not overflow the stack
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NA": math.nan, "NULL": None}

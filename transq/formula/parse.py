@@ -14,17 +14,15 @@ from typing import Any
 import patsy
 
 from ..errors import TransQError, few, warn
-from .dialect import OPERATOR_WORDS, parse_code
+from .dialect import OPERATOR_WORDS, STRING, parse_code
 from .expression import Expression
 from .scope import Scope, resolve
 from .terms import expand
 
 Term = tuple[Expression, ...]  # the intercept has no factors
 
-_TOKEN = re.compile(
-    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|\w+::|%in%|%/?%|!(?!=)|&&|\|\||[\w.]+(?: *\()?|[()^~$#]"""
-)
-_ALIAS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\b(?:_name\d+_\b|_(?:in|mod|div)_\b|_not_\b ?)""")
+_TOKEN = re.compile(rf"{STRING}|`[^`]*`|\w+::|%in%|%/?%|!(?!=)|&&|\|\||[\w.]+(?: *\()?|[()^~$#]")
+_ALIAS = re.compile(rf"{STRING}|\b(?:_name\d+_\b|_(?:in|mod|div)_\b|_not_\b ?)")
 _SIGNS = {"^": "**", "&&": "&", "||": "|"}
 _REFUSED = {
     "$": "A formula names a column alone: write x for data$x. Put a name with $ in backticks.",

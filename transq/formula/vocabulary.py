@@ -40,8 +40,7 @@ class Vocabulary:
         for comparison in comparisons(expressions):
             held = _held(comparison, table)
             _check_presence(comparison, table, held, may_come=comparison.column in growing)
-            is_coded = comparison.subject.is_column and len(held) <= _MOST_CODES
-            if is_coded or (_has_text(held) and len(held) <= _MOST_LABELS):
+            if _is_coded(comparison, held) or (_has_text(held) and len(held) <= _MOST_LABELS):
                 known = labels.get(comparison.subject.code, ())
                 labels[comparison.subject.code] = tuple(dict.fromkeys([*known, *held, *comparison.labels]))
         columns = {v.name: table.column(v.name) for expression in expressions for v in expression.variables}
@@ -59,11 +58,12 @@ class Vocabulary:
         """Refuse new rows whose compared columns are coded otherwise, and warn of numbers that may be."""
         terms, conditions = list(terms), list(conditions)
         tests = comparisons(conditions)
-        for comparison in [*comparisons(terms), *tests]:
+        every = [*comparisons(terms), *tests]
+        for comparison in every:
             if comparison.column in table and comparison.column not in skip:
                 self._check_labels(comparison, table, tests)
         names = {v.name for expression in (*terms, *conditions) for v in expression.variables}
-        compared = {comparison.column for comparison in comparisons([*terms, *conditions])}
+        compared = {comparison.column for comparison in every}
         for name in (name for name in self.limits if name in names and name in table and name not in skip):
             column = table.column(name)
             if column.levels is None and not warn_of_codes(name, column.values, self.limits[name]):
@@ -126,8 +126,11 @@ def _never_held(comparison: Comparison, held: list[Any]) -> list[Any]:
     absent = [label for label in comparison.labels if label_key(label) not in keys]
     if _has_text([*held, *absent]):
         return absent
-    is_coded = comparison.subject.is_column and len(held) <= _MOST_CODES
-    return absent if is_coded and len(absent) == len(comparison.labels) else []
+    return absent if _is_coded(comparison, held) and len(absent) == len(comparison.labels) else []
+
+
+def _is_coded(comparison: Comparison, held: list[Any]) -> bool:
+    return comparison.subject.is_column and len(held) <= _MOST_CODES
 
 
 def _has_text(labels: Iterable[Any]) -> bool:

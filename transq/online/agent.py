@@ -304,7 +304,7 @@ class Agent:
             state = copy.deepcopy(row) if callable(plan.exploration) else row
             return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
         assert self.fit is not None
-        best = q >= np.nanmax(q) - self.fit.policy.rules[t].fit.resolution
+        best = self.fit.policy.rules[t].fit.with_ties(q[None])[0] == np.nanmax(q)
         return best / best.sum()
 
     def _q_values(self, view: Rows, t: int) -> Floats:

@@ -167,8 +167,10 @@ class Intake:
         """Refuse a value that a later stage's lag could not use, as 0 in `log(lag(x))`."""
         for t in range(len(rows), len(self.models)):
             trials = [trial for trial in self._trials[t] if trial.expression.deepest_lag > t - len(rows)]
-            for trial in trials:
-                self._try(trial, self.at(rows, t), t, is_ahead=True)
+            if trials:
+                view = self.at(rows, t)
+                for trial in trials:
+                    self._try(trial, view, t, is_ahead=True)
 
     def _try(self, trial: _Trial, rows: Rows, t: int, is_ahead: bool = False) -> None:
         expression = trial.expression

@@ -127,11 +127,15 @@ class Policy:
         parts = [(t, rows) for t, rows in parts if len(rows) and self.rules[t].fit.is_fitted]
         for t, rows in parts:
             self._check_history(t, rows)
-        with holding_warnings() as held:  # several stages may read one column
-            for t, _ in parts:
-                self.rules[t].coding.model.check_new(table, self.vocabulary)
-        warn_once(held, set())
+        self.check_new(table, [t for t, _ in parts])
         return [(t, rows.take(~self._has_no_decision(t, rows))) for t, rows in parts] if deciding else parts
+
+    def check_new(self, table: Table, stages: Sequence[int], with_outcomes: bool = False) -> None:
+        """Check that the rows are coded as the fitted ones. A column that several stages read warns once."""
+        with holding_warnings() as held:
+            for t in stages:
+                self.rules[t].coding.model.check_new(table, self.vocabulary, with_outcomes)
+        warn_once(held, set())
 
     def _has_no_decision(self, t: int, rows: Rows) -> Bools:
         """Rows like those that had none in fitting: the stage is over, with a reward, and there was no action."""

@@ -35,12 +35,11 @@ def warn_of_columns(found: Trajectories, models: Specification) -> None:
         if name in (found.layout.id, found.layout.stage, found.layout.task):
             continue
         column = found.table.column(name)
-        if name in actions and (codes := missing_codes(column)):
+        codes = missing_codes(column)
+        if codes and name in actions:
             outcome = "Those rows are left out, and it is never recommended; rename it if it is a treatment."
             warn_of_missing_codes(name, codes, int(holds(column, codes).sum()), outcome)
-        elif not column.complaint and (
-            codes := [c for c in missing_codes(column) if not _is_handled(c, expressions)]
-        ):
+        elif not column.complaint and (codes := [c for c in codes if not _is_handled(c, expressions)]):
             warn_of_missing_codes(name, codes, int(holds(column, codes).sum()), "It is used as it stands.")
         if any(expression.is_column for expression in expressions):
             _warn_of_id(name, column, len(found.task))

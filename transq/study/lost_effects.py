@@ -7,6 +7,7 @@ left in the later residuals, and that is where it is looked for.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import special
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import Learnt
+from ..methods.shrinkage import group_means
 from ..solvers import Design
 from .prepared import Prepared
 
@@ -29,14 +31,14 @@ def lost_effects(prepared: Prepared, learnt: Sequence[Learnt]) -> list[int]:
     target, and on all the rows in use. A large one is confirmed by least squares, since a lasso's shrinkage, or
     confounding, could also cause it.
     """
-    residuals = [_residuals(at_stage) for at_stage in learnt]
+    residuals = functools.cache(lambda u: _residuals(learnt[u]))  # needed only of stages that forget
     found = []
     for t, earlier in enumerate(learnt[:-1]):
         forgetful = [u for u in range(t + 1, len(learnt)) if not _reads_action(prepared, u, t)]
         modifiers = _modifiers(earlier.stage.design)
         if not forgetful or not modifiers.size:
             continue
-        later = {u: residuals[u] for u in forgetful}
+        later = {u: residuals(u) for u in forgetful}
         borrowed = [0, *(1 + np.flatnonzero(earlier.fit.details.used))]
         for tasks in [[0], borrowed] if len(borrowed) > 1 else [[0]]:
             rows = np.flatnonzero((earlier.weights > 0) & np.isin(earlier.stage.task, tasks))
@@ -128,11 +130,8 @@ def _indicators(codes: Ints) -> Floats:
 
 
 def _centred(values: Floats, task: Ints) -> Floats:
-    means = (
-        np.column_stack([np.bincount(task, column) for column in values.T])
-        / np.maximum(np.bincount(task), 1)[:, None]
-    )
-    return values - means[task]
+    means = [group_means(column, np.ones(len(task)), task, task.max() + 1) for column in values.T]
+    return values - np.column_stack(means)[task]
 
 
 def _partialled(values: Floats, columns: Floats, w: Floats) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Bools, Floats, Ints
+from ...arrays import Bools, Floats, Ints, is_constant
 from ...errors import few, show
 from ...induction import Learnt, StudyArrays, future, induce, subset
 from ...results.policy import best_action
@@ -123,7 +123,7 @@ def _without_events(alone: StudyArrays) -> list[int]:
     for t, stage in reversed(list(enumerate(alone.stages))):
         returns = stage.reward + alone.gamma * future(stage, returns)
         seen = returns[(stage.weights > 0) & np.isfinite(returns)]
-        if seen.size and np.ptp(seen) > 1e-12 * np.abs(seen).max():
+        if seen.size and not is_constant(seen):
             break
         stages.insert(0, t)
     return stages if any(alone.stages[t].weights.any() for t in stages) else []

@@ -81,10 +81,6 @@ def instability(influences: Floats) -> Floats:
     return np.nan_to_num(influences - influences.mean(axis=0)).ravel() * np.sqrt(factor / (k - 1))
 
 
-def is_constant(returns: Floats) -> bool:
-    return bool(np.ptp(returns) <= 1e-12 * np.abs(returns).max())
-
-
 def unseen_noise(n: float, size: float) -> float:
     """A standard error for n subjects who all earned the same, where another outcome could differ by `size`.
 

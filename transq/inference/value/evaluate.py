@@ -8,24 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, one_thread
-from ...errors import (
-    TransQError,
-    check_choice,
-    check_integer,
-    count,
-    few,
-    holding_warnings,
-    show,
-    warn,
-    warn_once,
-)
+from ...arrays import Bools, Floats, is_constant, one_thread
+from ...errors import TransQError, check_choice, check_integer, count, few, show, warn
 from ...results import Results
 from ...study import Prepared, prepare_new
 from ...trajectories import as_frame, explaining, find_label, locate
 from ...trajectories.weights import read_weights
 from ..resampling import Units
-from .estimators import NAMES, estimate, instability, is_constant, unseen_noise
+from .estimators import NAMES, estimate, instability, unseen_noise
 from .evaluation import Evaluation
 from .fixed import fixed_regimes
 from .policies import TARGET_ONLY, Candidate, is_word, named, standard_policies
@@ -167,10 +157,7 @@ def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
         raise TransQError(
             "The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name."
         )
-    with holding_warnings() as held:  # several stages may read one column
-        for rule in fit.policy.rules:
-            rule.coding.model.check_new(table, fit.policy.vocabulary, with_outcomes=True)
-    warn_once(held, set())
+    fit.policy.check_new(table, range(len(layout.stages)), with_outcomes=True)
     weights = read_weights(found, fit.record.weights_column)
     return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma)
 
