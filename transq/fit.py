@@ -115,6 +115,7 @@ class Fit(Results):
         propensity: Any = None,
         estimator: str = "dr",
         n_folds: int = 5,
+        n_repeats: int | None = None,
         cluster: str | None = None,
         seed: int = 0,
     ) -> Evaluation:
@@ -132,16 +133,22 @@ class Fit(Results):
             The probability of the action taken: a number, a dict by action, a column, a formula to fit
             such as `"~ age + lag(a)"`, or a list of these by stage. By default the actions' frequencies,
             which is right only if they were randomised.
-        estimator : {"dr", "ipw", "wipw"}
-            Sequential doubly robust, inverse weighting, or normalised inverse weighting.
+        estimator : {"dr", "ipw", "wipw", "fqe"}
+            Sequential doubly robust, inverse weighting, normalised inverse weighting, or fitted Q evaluation.
+            The last is for long horizons, over which few subjects follow any one policy. It uses no
+            propensities, and assumes instead that the formulas are right for the policy's Q-functions.
         n_folds, seed : int
             For cross-fitting.
+        n_repeats : int, optional
+            How many random splits into folds to average over. By default up to 10, and fewer for a large
+            study; but 1 for a fit by `OLS()` or `TransLasso.paper()`, unless the estimator is "fqe".
         cluster : str, optional
             A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
 
         Returns
         -------
         Evaluation
+            A value far outside what the observed rewards allow is NaN, with a warning.
 
         References
         ----------
@@ -150,7 +157,8 @@ class Fit(Results):
         """
         from .inference import Options, evaluate
 
-        return evaluate(self, data, policy, Options(propensity, estimator, n_folds, cluster, seed))
+        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed)
+        return evaluate(self, data, policy, options)
 
     def compare(
         self,
@@ -160,6 +168,7 @@ class Fit(Results):
         propensity: Any = None,
         estimator: str = "dr",
         n_folds: int = 5,
+        n_repeats: int | None = None,
         cluster: str | None = None,
         seed: int = 0,
     ) -> Evaluation:
@@ -175,7 +184,8 @@ class Fit(Results):
         """
         from .inference import Options, compare
 
-        return compare(self, data, policies, Options(propensity, estimator, n_folds, cluster, seed))
+        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed)
+        return compare(self, data, policies, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any subject's rows, to a file that `transq.load` reads."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,18 @@ NAMES = {
     "dr": "Sequential doubly robust estimates",
     "ipw": "Inverse probability weighted estimates",
     "wipw": "Normalised inverse probability weighted estimates",
+    "fqe": "Fitted Q evaluation",
 }
+
+
+class Estimate(NamedTuple):
+    """One policy's value, by any estimator."""
+
+    value: float
+    influence: Floats  # by subject
+    ess: float
+    unbalanced: Floats = np.zeros(0)  # further terms of the standard error, for what was shrunk or never seen
+    is_shrunk: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,7 +38,7 @@ class Followed:
 
 def estimate(
     estimator: str, policy: Followed, rewards: Floats, weights: Floats, scores: list[Floats]
-) -> tuple[float, Floats, float]:
+) -> Estimate:
     """The value, each subject's influence on it, and the effective sample size.
 
     With rho_t the product of a subject's ratios up to stage t, the value is the weighted mean of
@@ -42,7 +54,7 @@ def estimate(
     final = weights * after[:, -1]
     ess = float(final.sum() ** 2 / (final @ final)) if final.any() else 0.0
     if not ess and estimator != "dr":
-        return np.nan, np.full(len(weights), np.nan), ess
+        return Estimate(np.nan, np.full(len(weights), np.nan), ess)
     first: Floats = np.zeros(len(weights))  # the part that no ratio multiplies
     if estimator == "wipw":
         after = after / (weights @ after)
@@ -64,7 +76,13 @@ def estimate(
         if score.shape[1] and policy.chooses[:, t].any():
             influence = influence - score @ np.linalg.lstsq(score, tails[:, t], rcond=1e-8)[0]
             fitted += score.shape[1]
-    return value, influence * np.sqrt(len(weights) / max(len(weights) - fitted, 1)), ess
+    return Estimate(value, influence * np.sqrt(len(weights) / max(len(weights) - fitted, 1)), ess)
+
+
+def first_stage_ess(policy: Followed, weights: Floats) -> float:
+    """The effective sample size if the policy made only each subject's first choice."""
+    first = weights * policy.ratio[np.arange(len(weights)), np.argmax(policy.chooses, axis=1)]
+    return float(first.sum() ** 2 / (first @ first)) if first.any() else 0.0
 
 
 def instability(influences: Floats) -> Floats:

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Bools, Floats, is_constant, one_thread
-from ...errors import TransQError, check_choice, check_integer, count, few, show, warn
+from ...arrays import is_constant, one_thread
+from ...errors import TransQError, check_choice, check_integer, check_optional_integer, count, few, show, warn
 from ...results import Results
 from ...study import Prepared, prepare_new
 from ...trajectories import as_frame, explaining, find_label, locate
 from ...trajectories.weights import read_weights
 from ..resampling import Units
-from .estimators import NAMES, estimate, instability, unseen_noise
+from .bounds import Bounds
+from .estimators import NAMES
 from .evaluation import Evaluation
 from .fixed import fixed_regimes
+from .notes import assumptions, doubts, shrinkage, spread_of_splits
 from .policies import TARGET_ONLY, Candidate, is_word, named, standard_policies
 from .scoring import Scored
-
-# Overlap is poor if more than RARE_SHARE of a stage's choices had a chance below RARELY_TAKEN, since each of
-# those that was followed counts 50 times over; or if fewer subjects than this are effective, too few for a t interval.
-RARELY_TAKEN, RARE_SHARE, FEWEST_EFFECTIVE = 0.02, 0.01, 15
+from .splits import Split, default_repeats, random_splits
+from .valuer import Valuer, averaged, error_columns
 
 
 class Options(NamedTuple):
@@ -32,6 +32,7 @@ class Options(NamedTuple):
     propensity: Any
     estimator: str
     n_folds: int
+    n_repeats: int | None
     cluster: str | None
     seed: int
 
@@ -58,84 +59,56 @@ def compare(fit: Results, data: pd.DataFrame | None, policies: Any, options: Opt
 def _scored(fit: Results, data: pd.DataFrame | None, options: Options) -> Scored:
     check_choice("estimator", options.estimator, NAMES)
     check_integer("n_folds", options.n_folds, 2)
+    check_optional_integer("n_repeats", options.n_repeats, 1)
     check_integer("seed", options.seed)
+    needs_propensity = options.estimator != "fqe"
     if data is None:
-        return Scored(fit.training.prepared, options.propensity)
+        return Scored(fit.training.prepared, options.propensity, needs_propensity)
     with explaining(data := as_frame(data)):
-        return Scored(_held_out(fit, data), options.propensity)
+        return Scored(_held_out(fit, data), options.propensity, needs_propensity)
 
 
 def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], options: Options) -> Evaluation:
     prepared, estimator = scored.prepared, options.estimator
-    is_own = fit.has_rows and prepared is fit.training.prepared
     units = Units.read(prepared.trajectories, options.cluster)
-    unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
-    folds = (
-        list(_folds(prepared, units, options.n_folds, options.seed)) if is_own else [(scored.is_target, None)]
-    )
-    returns = scored.rewards.sum(axis=1)
-    results, poor, uneventful, notes = [], [], [], []
-    for name, policy in policies.items():
-        candidate = Candidate(fit, policy, prepared, needs_q=estimator == "dr")
-        chosen, q, by_fold = scored.apply(candidate, folds)
-        followed = [scored.follow(choices, q) for choices in (chosen, *by_fold)]
-        (value, influence, ess), *others = (
-            estimate(estimator, each, scored.rewards, scored.weights, scored.scores) for each in followed
-        )
-        between = instability(np.array([np.bincount(unit, other[1]) for other in others]))
-        unseen = 0.0
-        if ess >= 2 and is_constant(returns[followed[0].ratio.all(axis=1)]):
-            unseen = unseen_noise(ess, _range_of_returns(fit, returns))
-            uneventful.append(name)
-        results.append((value, np.append(np.bincount(unit, influence), between), ess, unseen))
-        rare = scored.share_below(chosen, RARELY_TAKEN)
-        if rare > RARE_SHARE:
-            poor.append(f"{name} (effective n {ess:.0f}, {rare:.0%} rarely taken)")
-        elif ess < min(FEWEST_EFFECTIVE, 0.99 * scored.ess):  # a small sample alone is not poor overlap
-            poor.append(f"{name} (effective n {ess:.0f})")
+    valuer = Valuer(fit, scored, units, estimator)
+    candidates = {
+        name: Candidate(fit, policy, prepared, needs_q=estimator == "dr") for name, policy in policies.items()
+    }
+    splits: list[Split] = [[(scored.is_target, None)]]
+    how = "held out"
+    if fit.has_rows and prepared is fit.training.prepared:
+        n_repeats = options.n_repeats or default_repeats(fit.training, units, estimator)
+        splits = random_splits(prepared, units, options.n_folds, n_repeats, options.seed)
+        how = f"cross-fitted in {len(splits[0])} folds"
+        if estimator == "fqe" and not any(candidate.is_learnt for candidate in candidates.values()):
+            how = "the fit's own"
+    by_split = {name: valuer.by_split(candidate, splits) for name, candidate in candidates.items()}
+    found = {name: averaged(each) for name, each in by_split.items()}
+
+    bounds = Bounds.of(scored, valuer.range_of_returns)
+    withheld = [name for name, each in found.items() if bounds.is_far_from(each.value)]
+    messages = scored.messages + _leaks(fit, prepared, policies) + doubts(found, scored, estimator, bounds)
+    for message in messages:
+        warn(message)
+
+    who = count(len(scored.weights), "target subject")
+    who += f", in {valuer.n_units:,} clusters" if options.cluster else ""
+    notes = [f"{NAMES[estimator]} on {who}, {how}. {assumptions(scored, estimator, options.propensity)}"]
+    notes += shrinkage(found)
+    shown = {name: each for name, each in by_split.items() if name not in withheld}
+    notes += spread_of_splits({name: [split.value for split in each] for name, each in shown.items()})
+    for name, candidate in candidates.items():
         if candidate.n_infeasible:
             notes.append(f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed.")
 
-    messages = scored.messages + _leaks(fit, prepared, policies)
-    if poor:
-        messages.append(
-            f"Poor overlap: few subjects were treated as the policy would treat them, so the value and its "
-            f"interval are unreliable for {'; '.join(poor)}."
-        )
-    if uneventful:
-        messages.append(
-            f"All who followed {few(uneventful)} earned the same, as when there are no events. The interval allows "
-            "for outcomes that so few subjects could have missed; there is none if their size is unknown."
-        )
-    for message in messages:
-        warn(message)
-    values, influences, sizes, unseen_noises = map(np.array, zip(*results, strict=True))
-    n_units = int(unit.max()) + 1
-    errors = np.vstack([influences.T * np.sqrt(n_units / max(n_units - 1, 1)), np.diag(unseen_noises)])
-    how = f"cross-fitted in {len(folds)} folds" if is_own else "held out"
-    who = count(len(unit), "target subject") + (f", in {n_units:,} clusters" if options.cluster else "")
-    notes = [f"{NAMES[estimator]} on {who}, {how}. {_source(options.propensity)}", *notes, *messages]
+    values = np.array([np.nan if name in withheld else each.value for name, each in found.items()])
+    errors = np.where(np.isnan(values), np.nan, error_columns(list(found.values())))
+    sizes = np.array([each.ess for each in found.values()])
+    has_events = not is_constant(valuer.returns)
     return Evaluation(
-        list(policies), values, errors, sizes, len(unit), n_units, notes, not is_constant(returns)
+        list(policies), values, errors, sizes, len(scored.weights), valuer.n_units, notes + messages, has_events
     )
-
-
-def _range_of_returns(fit: Results, returns: Floats) -> float:
-    """How far apart two returns can be: by those scored and the fit's rewards, or else as 0 and 1 are."""
-    stages = fit.training.prepared.arrays.stages if fit.has_rows else []
-    seen = [returns, *(stage.reward[np.isfinite(stage.reward)] for stage in stages)]
-    widest = max(
-        (float(np.ptp(values)) for values in seen if values.size and not is_constant(values)), default=0.0
-    )
-    return widest or (1.0 if abs(returns[0]) in (0, 1) else np.nan)
-
-
-def _source(given: Any) -> str:
-    if given is None:
-        return "The propensities are the actions' frequencies, which assumes that actions were randomised."
-    if any(isinstance(part, str) and "~" in part for part in (given if isinstance(given, list) else [given])):
-        return "The propensities are fitted, which assumes no unmeasured confounding."
-    return "The propensities are taken as known."
 
 
 def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
@@ -160,19 +133,6 @@ def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
     fit.policy.check_new(table, range(len(layout.stages)), with_outcomes=True)
     weights = read_weights(found, fit.record.weights_column)
     return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma)
-
-
-def _folds(prepared: Prepared, units: Units, n_folds: int, seed: int) -> Iterator[tuple[Bools, list[Floats]]]:
-    """Each fold's subjects, and the row weights that leave them out with the rest of their clusters."""
-    if units.n_target < 4:
-        raise TransQError(
-            f"Cross-fitting needs at least 4 target subjects or clusters; there are {units.n_target}."
-        )
-    fold = np.full(len(units.stratum), -1)
-    fold[: units.n_target] = np.random.default_rng(seed).permutation(units.n_target) % n_folds
-    for number in range(fold.max() + 1):
-        held = fold[units.of_subject] == number
-        yield held, [np.where(held[subjects], 0.0, 1.0) for subjects in prepared.subjects]
 
 
 def _leaks(fit: Results, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:

@@ -26,8 +26,8 @@ class _Made(NamedTuple):
 
 
 class Scored:
-    def __init__(self, prepared: Prepared, given: Any) -> None:
-        self.prepared = prepared
+    def __init__(self, prepared: Prepared, given: Any, needs_propensity: bool = True) -> None:
+        self.prepared, self._needs_propensity = prepared, needs_propensity
         found, stages = prepared.trajectories, prepared.arrays.stages
         labels, weights = found.layout.stages, prepared.subject_weights.copy()
         self.is_target = (found.task == 0) & (weights > 0)
@@ -62,9 +62,10 @@ class Scored:
             self._is_uneven |= bool((prepared.row_weights[rows.positions] != entered)[complete].any())
         if self.kept.sum() < 2:
             raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
-        since_entry = np.maximum(np.cumsum(found.positions[self.kept] >= 0, axis=1) - 1, 0)
-        self._discount = prepared.arrays.gamma**since_entry
-        self.rewards = rewards[self.kept] * self._discount
+        self.is_present = found.positions[self.kept] >= 0
+        since_entry = np.maximum(np.cumsum(self.is_present, axis=1) - 1, 0)
+        self.discount = prepared.arrays.gamma**since_entry
+        self.rewards = rewards[self.kept] * self.discount
         self.weights = weights[self.kept] / weights[self.kept].sum()
         self.ess = 1 / float(self.weights @ self.weights)
         self.scores = [self._by_subject(t, made.propensity.scores) for t, made in enumerate(self.made)]
@@ -77,8 +78,8 @@ class Scored:
         )
         usable = (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward)
         rows = np.flatnonzero(self.kept[prepared.subjects[t]] & usable)
-        if not rows.size:
-            return _Made(rows, rows, Propensity(np.zeros(0), None, np.zeros((0, 0))))
+        if not rows.size or not self._needs_propensity:
+            return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
         decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
         fitted = propensity(given, decisions, caller_scope())
         if given is None and looks_confounded(stage.design.states[rows], decisions, fitted):
@@ -136,7 +137,7 @@ class Scored:
             makes.append(self._by_subject(t, chooses))
             values.append(self._by_subject(t, at_choice(q[t], chosen[t], otherwise=0.0)))
         return Followed(
-            np.column_stack(ratios), np.column_stack(makes), np.column_stack(values) * self._discount
+            np.column_stack(ratios), np.column_stack(makes), np.column_stack(values) * self.discount
         )
 
     def share_below(self, chosen: Sequence[Ints], probability: float) -> float:

@@ -1,0 +1,55 @@
+"""Where a policy takes actions that the scored subjects almost never took, judged without propensities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from .policies import AS_OBSERVED
+from .scoring import Scored
+
+RARELY_TAKEN = 0.02  # a choice with a smaller chance counts over 50 times when it is followed
+FEWEST_TAKERS = 5  # fewer subjects say little of an action's effect, and less of its error
+CLEARLY_RARER = 3.0  # standard errors by which a row's fitted chance must fall short of the action's share
+
+
+class Support:
+    """By stage, which actions are rare for each decision."""
+
+    def __init__(self, scored: Scored) -> None:
+        self._kept, self._is_rare = [], []
+        prepared = scored.prepared
+        for stage, subjects, made in zip(prepared.arrays.stages, prepared.subjects, scored.made, strict=True):
+            kept = scored.kept[subjects[made.rows]]
+            rows, action = made.rows[kept], made.action[kept]
+            is_rare = np.ones((len(rows), stage.design.n_actions), bool)
+            for pattern in np.unique(stage.allowed[rows].T, axis=0) if rows.size else ():
+                actions = np.flatnonzero((stage.allowed[rows].T == pattern).all(axis=1))  # open to the same rows
+                if pattern.any():
+                    took = action[pattern, None] == actions
+                    is_rare[np.ix_(pattern, actions)] = _is_rare(stage.design.states[rows[pattern]], took)
+            self._kept.append(kept)
+            self._is_rare.append(is_rare)
+
+    def share_unsupported(self, chosen: Sequence[Ints]) -> float:
+        """The share of the policy's choices, over all stages, that are of an action rare for that row."""
+        n_rare = n_choices = 0
+        for choices, kept, is_rare in zip(chosen, self._kept, self._is_rare, strict=True):
+            rows = np.flatnonzero(choices[kept] != AS_OBSERVED)
+            n_rare += int(is_rare[rows, choices[kept][rows]].sum())
+            n_choices += len(rows)
+        return n_rare / max(n_choices, 1)
+
+
+def _is_rare(states: Floats, took: Bools) -> Bools:
+    """Rows by actions: whether few took the action at all, or few like that row, by a linear probability model."""
+    share = took.mean(axis=0)
+    varying = states[:, np.ptp(states, axis=0) > 0]
+    u, s, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
+    basis = u[:, s > 1e-8 * s.max(initial=0)]
+    departure = basis @ (basis.T @ took)
+    se = np.sqrt(np.outer(np.sum(basis**2, axis=1), share * (1 - share)))
+    chance = np.where(departure < -CLEARLY_RARER * se, share + departure, share)
+    return (chance < RARELY_TAKEN) | (took.sum(axis=0) < FEWEST_TAKERS)
