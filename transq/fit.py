@@ -140,8 +140,9 @@ class Fit(Results):
         n_folds, seed : int
             For cross-fitting.
         n_repeats : int, optional
-            How many random splits into folds to average over. By default up to 10, and fewer for a large
-            study; but 1 for a fit by `OLS()` or `TransLasso.paper()`, unless the estimator is "fqe".
+            How many random splits into folds to average over. By default a learnt policy gets up to 10, fewer
+            in a large study, and a given policy 1. A fit by `OLS()` or `TransLasso.paper()` also gets 1,
+            unless the estimator is "fqe".
         cluster : str, optional
             A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
 

@@ -75,7 +75,9 @@ def of_bootstrap(fit, new, **options):
 
 
 def of_values(fit, **options):
-    return {name: fit.compare(estimator=name, n_repeats=1, **options).table() for name in ("dr", "ipw", "wipw")}
+    return {
+        name: fit.compare(estimator=name, n_repeats=1, **options).table() for name in ("dr", "ipw", "wipw")
+    }
 
 
 def two_step():

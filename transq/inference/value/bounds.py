@@ -10,7 +10,9 @@ from ...arrays import Floats, is_constant
 from ...induction import ENDED
 from .scoring import Scored
 
-FAR_OUTSIDE = 0.25  # of the bounds' width. Noise, or a reward that nobody has yet had, can take a value less far
+FAR_OUTSIDE = (
+    0.25  # of the bounds' width. Noise, or a reward that nobody has yet had, can take a value less far
+)
 
 
 @dataclass(frozen=True)

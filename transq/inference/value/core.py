@@ -11,7 +11,7 @@ from ...methods import Method, Sample, StageFit
 from .regression import MOST_NOISE, NEGLIGIBLE, Regressors
 
 COLUMN_ROOM = 0.5  # the most columns per row, so that the other half estimates the error
-RARE_LEVEL = 1 / 3  # an action with less of the variance that equal chances would give it is rare
+RARE_LEVEL = 0.33  # an action with less of the variance that equal chances would give it is rare
 PLAUSIBLE_DEVIANCE = 3.84  # the 95% point of chi-squared: a penalty within it of the likeliest is plausible
 _PENALTIES = np.logspace(-4, 4, 81)  # from no shrinkage of a standardised column to all of it
 
@@ -22,7 +22,7 @@ class CoreFit(StageFit):
 
     core: Bools = field(kw_only=True)
     penalty: float = field(kw_only=True)  # the lightest plausible ridge penalty for them
-    size: float = field(kw_only=True)  # the likeliest standard deviation of their coefficients
+    size: float = field(kw_only=True)  # the standard deviation of their coefficients that it stands for
 
 
 @dataclass(repr=False, eq=False)
@@ -91,7 +91,7 @@ class CoreLeastSquares(Method):
         return core
 
     def _shrinkage(self, core: Bools, residual: Floats) -> tuple[float, float]:
-        """The lightest plausible penalty for the other columns, and their coefficients' likeliest size.
+        """The lightest plausible penalty for the other columns, and the size of their coefficients under it.
 
         If those are normal with variance `sigma^2 / (n lambda)`, the residual's coordinate z along a direction of
         length l has the variance `sigma^2 (1 + l^2 / lambda)`. That gives a likelihood for lambda. Its lightest
@@ -108,6 +108,5 @@ class CoreLeastSquares(Method):
         inflation = 1 + lengths**2 / _PENALTIES[:, None]
         variance = (np.sum(z**2 / inflation, axis=1) + max(total - z @ z, 0.0)) / df
         deviance = df * np.log(variance) + np.log(inflation).sum(axis=1)
-        likeliest = int(np.argmin(deviance))
-        lightest = _PENALTIES[deviance <= deviance[likeliest] + PLAUSIBLE_DEVIANCE].min()
-        return float(lightest), float(np.sqrt(variance[likeliest] / (n * _PENALTIES[likeliest])))
+        lightest = int(np.argmax(deviance <= deviance.min() + PLAUSIBLE_DEVIANCE))
+        return float(_PENALTIES[lightest]), float(np.sqrt(variance[lightest] / (n * _PENALTIES[lightest])))

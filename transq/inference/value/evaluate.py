@@ -48,7 +48,15 @@ def compare(fit: Results, data: pd.DataFrame | None, policies: Any, options: Opt
     with one_thread():
         scored = _scored(fit, data, options)
         given, some_are_unlisted = fixed_regimes(fit, scored) if policies is None else (policies, False)
-        result = _evaluated(fit, scored, standard_policies(fit, given), options)
+        listed = standard_policies(fit, given)
+        cannot_relearn = fit.record.uses_sources and not fit.has_rows
+        if cannot_relearn:
+            del listed[TARGET_ONLY]
+        result = _evaluated(fit, scored, listed, options)
+    if cannot_relearn:
+        result.notes.append(
+            "The target-only policy is not listed, since a saved fit has no rows to learn it from."
+        )
     if some_are_unlisted:
         result.notes.append(
             "Fixed regimes that nobody followed, or that feasible= rules out, are not listed."
@@ -75,15 +83,12 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     candidates = {
         name: Candidate(fit, policy, prepared, needs_q=estimator == "dr") for name, policy in policies.items()
     }
-    splits: list[Split] = [[(scored.is_target, None)]]
-    how = "held out"
-    if fit.has_rows and prepared is fit.training.prepared:
-        n_repeats = options.n_repeats or default_repeats(fit.training, units, estimator)
-        splits = random_splits(prepared, units, options.n_folds, n_repeats, options.seed)
-        how = f"cross-fitted in {len(splits[0])} folds"
-        if estimator == "fqe" and not any(candidate.is_learnt for candidate in candidates.values()):
-            how = "the fit's own"
-    by_split = {name: valuer.by_split(candidate, splits) for name, candidate in candidates.items()}
+    splits, how = _splits(fit, scored, units, any(each.is_learnt for each in candidates.values()), options)
+    # The split moves a given policy's value only through its Q-function, and so too little to repeat unasked.
+    by_split = {
+        name: valuer.by_split(candidate, splits, repeats=candidate.is_learnt or options.n_repeats is not None)
+        for name, candidate in candidates.items()
+    }
     found = {name: averaged(each) for name, each in by_split.items()}
 
     bounds = Bounds.of(scored, valuer.range_of_returns)
@@ -107,8 +112,32 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     sizes = np.array([each.ess for each in found.values()])
     has_events = not is_constant(valuer.returns)
     return Evaluation(
-        list(policies), values, errors, sizes, len(scored.weights), valuer.n_units, notes + messages, has_events
+        list(policies),
+        values,
+        errors,
+        sizes,
+        len(scored.weights),
+        valuer.n_units,
+        notes + messages,
+        has_events,
     )
+
+
+def _splits(
+    fit: Results, scored: Scored, units: Units, some_are_learnt: bool, options: Options
+) -> tuple[list[Split], str]:
+    """The splits into folds, and the words for them."""
+    whole: list[Split] = [[(scored.is_target, None)]]
+    if not fit.has_rows or scored.prepared is not fit.training.prepared:
+        return whole, "held out"
+    if options.estimator == "fqe" and not some_are_learnt:
+        return whole, "those of the fit"
+    n_repeats = options.n_repeats or default_repeats(fit.training, units, options.estimator)
+    splits = random_splits(scored.prepared, units, options.n_folds, n_repeats, options.seed)
+    how = f"cross-fitted in {len(splits[0])} folds"
+    if some_are_learnt and n_repeats == 1 and options.n_repeats is None:
+        how += " (one random split; n_repeats= averages over several)"
+    return splits, how
 
 
 def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:

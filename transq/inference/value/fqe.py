@@ -100,7 +100,13 @@ class FittedQ:
         # The observed policy's weights are the subjects' own, discounted, and rest on every subject.
         observed = shares[:, None] * self._scored.discount * self._scored.is_present
         efficiency = min(float(np.sum(observed**2) / max(np.sum(terms.weights**2), 1e-300)), 1.0)
-        return Estimate(value, each - shares * each.sum(), efficiency * self._scored.ess, terms.unbalanced, terms.is_shrunk)
+        return Estimate(
+            value,
+            each - shares * each.sum(),
+            efficiency * self._scored.ess,
+            terms.unbalanced,
+            terms.is_shrunk,
+        )
 
     def _terms(self, choices: Sequence[Ints], held: Bools | None) -> _Terms:
         """Fit backward without the `held` subjects, and then weight all subjects forward."""
@@ -131,7 +137,9 @@ class FittedQ:
                 gap = (totals - stage.design.tdot(found)) * self._coefficient_sizes(t, fit)
                 is_shrunk |= not fit.core.all()
                 balancing[subjects, t] = found
-                residuals[subjects, t] = learnt[t].y - at_choice(fit.q_values(stage.design), stage.design.action, 0.0)
+                residuals[subjects, t] = learnt[t].y - at_choice(
+                    fit.q_values(stage.design), stage.design.action, 0.0
+                )
                 if held is None:
                     errors[subjects, t] = self._errors(regressors, fit.core, residuals[subjects, t])
             gaps.append(gap)

@@ -13,10 +13,14 @@ from .bounds import Bounds
 from .scoring import Scored
 from .valuer import Valued
 
-RARE_SHARE = 0.01  # of a stage's choices. Each that was followed counts 50 times over, so a few decide the value
+RARE_SHARE = (
+    0.01  # of a stage's choices. Each that was followed counts 50 times over, so a few decide the value
+)
 UNSUPPORTED_SHARE = 0.05  # of all choices, in fitted Q evaluation, where each counts only once
 FEWEST_EFFECTIVE = 15  # a smaller effective sample cannot support a t interval
-LONG_HORIZON = 3  # stages. With fewer, poor overlap comes from rare actions, not from multiplying their chances
+LONG_HORIZON = (
+    3  # stages. With fewer, poor overlap comes from rare actions, not from multiplying their chances
+)
 
 _USE_FQE = (
     'use estimator="fqe": it multiplies no weights, but relies on the formulas being right for the '
@@ -59,8 +63,8 @@ def spread_of_splits(values: Mapping[str, Sequence[float]]) -> list[str]:
     spreads = "; ".join(f"{name} {number(float(np.std(each, ddof=1)), 2)}" for name, each in moved.items())
     n_splits = len(next(iter(moved.values())))
     return [
-        f"Values are means over {n_splits} random splits into folds, and their standard errors allow for the "
-        f"spread. Standard deviation between splits: {spreads}."
+        f"Averaged over {n_splits} random splits, with the spread counted in the standard error. The standard "
+        f"deviation between splits: {spreads}."
     ]
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from ...arrays import Bools, Floats
 from ...methods import Structure
@@ -61,9 +61,12 @@ def gram_root(design: Design, weights: Floats) -> Floats:
     return np.vstack(parts)
 
 
-def _directions(root: Floats) -> tuple[Floats, Floats]:
+def principal_directions(root: Floats) -> tuple[Floats, Floats]:
     """The directions in which the columns vary, one to a column, and the standard deviation along each."""
-    _, lengths, directions = np.linalg.svd(root, full_matrices=False)
+    try:
+        _, lengths, directions = np.linalg.svd(root, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick algorithm can fail when many lengths are 0
+        _, lengths, directions = linalg.svd(root, full_matrices=False, lapack_driver="gesvd")
     varies = lengths > NEGLIGIBLE
     return directions[varies].T, lengths[varies]
 
@@ -106,7 +109,7 @@ class Regressors:
         KK' is the pseudo-inverse of the core's Gram matrix.
         """
         if core.tobytes() not in self._whiteners:
-            directions, lengths = _directions(self.root[:, core])
+            directions, lengths = principal_directions(self.root[:, core])
             matrix = np.zeros((len(core), len(lengths)))
             matrix[core] = directions / lengths
             self._whiteners[core.tobytes()] = matrix
@@ -124,7 +127,7 @@ class Regressors:
             whitener = self.whitener(core)
             whitened = self.root @ whitener
             on_core = whitened.T @ self.root
-            directions, lengths = _directions((self.root - whitened @ on_core) * ~core)
+            directions, lengths = principal_directions((self.root - whitened @ on_core) * ~core)
             self._beyond[core.tobytes()] = directions - whitener @ (on_core @ directions), lengths
         return self._beyond[core.tobytes()]
 
@@ -137,7 +140,7 @@ class Regressors:
         design, out = self.columns.design, np.zeros(len(self.weights))
         for a, whitener in enumerate(design.state_coef(self.whitener(core))):
             rows = design.action == a
-            narrow = np.linalg.qr(whitener.T, mode="r").T  # gives the same lengths from fewer columns
+            narrow = np.asarray(np.linalg.qr(whitener.T, mode="r")).T  # the same lengths from fewer columns
             out[rows] = np.sum((design.states[rows] @ narrow) ** 2, axis=1)
         return out * self.weights / self.weights.sum()
 

@@ -19,7 +19,9 @@ Split: TypeAlias = list[tuple[Bools, list[Floats] | None]]
 MOST_REPEATS = 10  # they leave a third of the seed's effect, which is then small beside the standard error
 REPEATED_SUBJECTS = 2000  # over all repeats; the policies of a larger target's folds differ little
 REPEATED_STAGES = 40  # over all repeats, since each stage of each fold is tuned anew
-REPEATED_CELLS = 5_000_000  # rows times columns over all repeats, which bounds the time that large sources take
+REPEATED_CELLS = (
+    5_000_000  # rows times columns over all repeats, which bounds the time that large sources take
+)
 
 
 def default_repeats(training: Training, units: Units, estimator: str) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from .policies import AS_OBSERVED
+from .regression import principal_directions
 from .scoring import Scored
 
 RARELY_TAKEN = 0.02  # a choice with a smaller chance counts over 50 times when it is followed
@@ -25,11 +26,14 @@ class Support:
             kept = scored.kept[subjects[made.rows]]
             rows, action = made.rows[kept], made.action[kept]
             is_rare = np.ones((len(rows), stage.design.n_actions), bool)
-            for pattern in np.unique(stage.allowed[rows].T, axis=0) if rows.size else ():
-                actions = np.flatnonzero((stage.allowed[rows].T == pattern).all(axis=1))  # open to the same rows
-                if pattern.any():
-                    took = action[pattern, None] == actions
-                    is_rare[np.ix_(pattern, actions)] = _is_rare(stage.design.states[rows[pattern]], took)
+            allowed = stage.allowed[rows]
+            alike: dict[bytes, list[int]] = {}  # actions that are open to the same rows share a regression
+            for a in np.flatnonzero(allowed.any(axis=0)).tolist():
+                alike.setdefault(allowed[:, a].tobytes(), []).append(a)
+            for actions in alike.values():
+                is_open = allowed[:, actions[0]]
+                took = action[is_open, None] == actions
+                is_rare[np.ix_(is_open, actions)] = _is_rare(stage.design.states[rows[is_open]], took)
             self._kept.append(kept)
             self._is_rare.append(is_rare)
 
@@ -47,8 +51,9 @@ def _is_rare(states: Floats, took: Bools) -> Bools:
     """Rows by actions: whether few took the action at all, or few like that row, by a linear probability model."""
     share = took.mean(axis=0)
     varying = states[:, np.ptp(states, axis=0) > 0]
-    u, s, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
-    basis = u[:, s > 1e-8 * s.max(initial=0)]
+    standardised = (varying - varying.mean(axis=0)) / (varying.std(axis=0) * np.sqrt(len(states)))
+    directions, lengths = principal_directions(standardised)
+    basis = standardised @ (directions / lengths)
     departure = basis @ (basis.T @ took)
     se = np.sqrt(np.outer(np.sum(basis**2, axis=1), share * (1 - share)))
     chance = np.where(departure < -CLEARLY_RARER * se, share + departure, share)

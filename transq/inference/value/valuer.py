@@ -62,11 +62,13 @@ class Valuer:
     def _support(self) -> Support:
         return Support(self._scored)
 
-    def by_split(self, candidate: Candidate, splits: Sequence[Split]) -> list[Valued]:
-        """The value under each split. If nothing is learnt from the other folds, it is worked out once."""
-        if candidate.is_learnt or candidate.needs_q:
-            return [self._valued(candidate, split) for split in splits]
-        return [self._valued(candidate, [(self._scored.is_target, None)])] * len(splits)
+    def by_split(self, candidate: Candidate, splits: Sequence[Split], repeats: bool) -> list[Valued]:
+        """The value under each split. The first stands for all without `repeats`, or if the folds play no part."""
+        if not candidate.is_learnt and not candidate.needs_q:
+            return [self._valued(candidate, [(self._scored.is_target, None)])] * len(splits)
+        if not repeats:
+            return [self._valued(candidate, splits[0])] * len(splits)
+        return [self._valued(candidate, split) for split in splits]
 
     def _valued(self, candidate: Candidate, split: Split) -> Valued:
         scored = self._scored
@@ -92,7 +94,9 @@ class Valuer:
         is_uneventful = found.ess >= 2 and is_constant(returns)
         unseen = unseen_noise(found.ess, self.range_of_returns) if is_uneventful else 0.0
         is_thinned = found.ess < THINNED * first_stage_ess(followed, scored.weights)
-        return Valued(found.value, errors, unseen, found.ess, rare, is_uneventful, is_thinned, found.is_shrunk)
+        return Valued(
+            found.value, errors, unseen, found.ess, rare, is_uneventful, is_thinned, found.is_shrunk
+        )
 
     def _by_regression(
         self, chosen: list[Ints], by_fold: list[list[Ints]], split: Split
