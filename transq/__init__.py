@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from .fit import Fit
     from .inference import Bootstrap, Evaluation
     from .loading import load
-    from .methods import OLS, Lasso, Method, TransLasso, TwoStep
+    from .methods import DWOLS, OLS, Lasso, Method, TransLasso, TwoStep
     from .online import Agent, Stream, exploration_length, run_episodes
     from .report import Summary
 
 __all__ = [
-    "OLS", "Agent", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights", "Lasso",
+    "DWOLS", "OLS", "Agent", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights", "Lasso",
     "MMDWeights", "Method", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning", "TwoStep",
     "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
 ]  # fmt: skip
@@ -32,7 +32,7 @@ _HOMES = {
     "fit": ["Fit"],
     "inference": ["Bootstrap", "Evaluation"],
     "loading": ["load"],
-    "methods": ["OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
+    "methods": ["DWOLS", "OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
     "online": ["Agent", "Stream", "exploration_length", "run_episodes"],
     "report": ["Summary"],
 }

@@ -17,7 +17,8 @@ from .formula import Scope, caller_scope
 from .induction import induce
 from .methods import Lasso, Method, TransLasso
 from .results import Training, draw_up
-from .study import Prepared, StageModel, prepare, specify
+from .study import Prepared, Propensities, StageModel, prepare, specify, with_propensities
+from .study.propensities import is_formula
 from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, explaining, locate, per_stage
 from .trajectories.weights import read_weights
@@ -38,6 +39,7 @@ def qlearn(
     weights: Any = None,
     align: str = "start",
     seed: int = 0,
+    propensity: Any = None,
 ) -> Fit:
     """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
 
@@ -64,7 +66,7 @@ def qlearn(
     gamma : float
         The discount, between 0 and 1.
     method : optional
-        `TransLasso()` by default when there are sources, and otherwise `Lasso()`. Also `OLS()`,
+        `TransLasso()` by default when there are sources, and otherwise `Lasso()`. Also `OLS()`, `DWOLS()`,
         `TransLasso.paper()`, `TwoStep(...)`, or a list with one for each stage.
     feasible : dict, str, callable or list, optional
         Which actions are open to a row: a dict from action to a condition or True/False column, such as
@@ -76,6 +78,10 @@ def qlearn(
         With "end", trajectories of different lengths share their last stage.
     seed : int
         Seeds the folds.
+    propensity : optional
+        How the actions were assigned, in every task: a formula to fit, such as `"~ age + lag(a)"`; a column
+        with the probability of the action taken; a dict by action; a number; or a list of these by stage.
+        By default they are fitted by task on the formula's covariates. `Fit.evaluate` inherits what is given.
 
     Returns
     -------
@@ -95,8 +101,12 @@ def qlearn(
     >>> fit.recommend(trial.head(2), stage=1).tolist()
     [...]
     """
-    call = Call(formula, action, id, stage, task, target, gamma, method, feasible, weights, align, seed)
-    return call.fit(call.prepare(data, caller_scope()))
+    call = Call(
+        formula, action, id, stage, task, target, gamma, method, feasible, weights, align, seed, propensity
+    )
+    scope = caller_scope()
+    prepared = call.prepare(data, scope)
+    return call.fit(*call.add_propensities(prepared, scope))
 
 
 @dataclass(frozen=True)
@@ -115,12 +125,13 @@ class Call:
     weights: Any = None
     align: str = "start"
     seed: int = 0
+    propensity: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
             raise TransQError("The formula comes first, and then the data.")
         for name, value in vars(self).items():
-            if name != "weights" and isinstance(value, np.ndarray | pd.Series | pd.Index):
+            if name not in ("weights", "propensity") and isinstance(value, np.ndarray | pd.Series | pd.Index):
                 raise TransQError(
                     f"{name} cannot be an array or a Series. Give a column by its name, and several values "
                     "as a list."
@@ -170,10 +181,19 @@ class Call:
             models = self.models(found.layout.stages, table.names, scope)
             return prepare(found, models, weights, float(self.gamma), int(self.seed), is_growing)
 
-    def fit(self, prepared: Prepared) -> Fit:
+    def add_propensities(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, Propensities | None]:
+        if self.propensity is None:
+            return prepared, None
+        table, stages = prepared.trajectories.table, prepared.trajectories.layout.stages
+        with explaining(table.frame), _within_memory(), one_thread():
+            given = Propensities.of(self.propensity, stages, table.names, scope)
+            is_used = [method.uses_propensities for method in self.methods(prepared)]
+            return with_propensities(prepared, given, is_used), given
+
+    def fit(self, prepared: Prepared, propensities: Propensities | None = None) -> Fit:
         with _within_memory(), one_thread():
             training = learn(prepared, self.methods(prepared))
-            record, notices = draw_up(training, self.describe(), self.weights)
+            record, notices = draw_up(training, self.describe(), self.weights, propensities)
         for notice in notices:
             warn(*notice)
         return Fit(training.policy, record, training)
@@ -195,15 +215,16 @@ class Call:
                 is_class = isinstance(method, type)
                 hint = f"write {method.__name__}(), with brackets" if is_class else f"not {method!r:.80}"
                 raise TransQError(
-                    f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS() or tq.TwoStep(...): {hint}."
+                    f"method must be tq.TransLasso(), tq.Lasso(), tq.OLS(), tq.DWOLS() or tq.TwoStep(...): {hint}."
                 )
         return methods
 
     def weight_columns(self, stages: Sequence[Any]) -> list[str]:
-        """The columns that hold weights or density ratios."""
+        """The columns that hold weights, density ratios or propensities."""
         shifts = [method.shift for method in self.given_methods(stages) if method and method.shift]
         names = [self.weights, *(getattr(shift, "ratio", None) for shift in shifts)]
-        return [name for name in names if isinstance(name, str)]
+        names += self.propensity if isinstance(self.propensity, list) else [self.propensity]
+        return [name for name in names if isinstance(name, str) and not is_formula(name)]
 
     def models(self, stages: Sequence[Any], columns: Collection[Any], scope: Scope) -> list[StageModel]:
         texts = texts_by_stage(self.formula, self.feasible, stages)
@@ -223,7 +244,8 @@ class Call:
         """The arguments that differ from their defaults, as text."""
         shown = {}
         for name, value in vars(self).items():
-            if name == "weights" and not isinstance(value, str | None):
+            is_array = isinstance(value, np.ndarray | pd.Series | pd.Index)
+            if is_array or (name == "weights" and not isinstance(value, str | None)):
                 shown[name] = "<array>"
             elif name not in ("formula", "method") and value != getattr(Call, name, None):
                 shown[name] = _describe(value)
@@ -256,6 +278,8 @@ def _within_memory() -> Iterator[None]:
 
 
 def _describe(value: Any) -> str:
+    if isinstance(value, np.ndarray | pd.Series | pd.Index) or (isinstance(value, tuple) and len(value) > 20):
+        return "<array>"
     if isinstance(value, list):
         return f"[{', '.join(map(_describe, value))}]"
     return getattr(value, "__name__", "<function>") if callable(value) else show(value)

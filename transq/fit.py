@@ -131,8 +131,8 @@ class Fit(Results):
             returns actions; a list of these by stage; another fit; "target-only"; or "observed".
         propensity : optional
             The probability of the action taken: a number, a dict by action, a column, a formula to fit
-            such as `"~ age + lag(a)"`, or a list of these by stage. By default the actions' frequencies,
-            which is right only if they were randomised.
+            such as `"~ age + lag(a)"`, or a list of these by stage. By default those given to `qlearn`;
+            without any, the actions' frequencies, which is right only if they were randomised.
         estimator : {"dr", "ipw", "wipw", "fqe"}
             Sequential doubly robust, inverse weighting, normalised inverse weighting, or fitted Q evaluation.
             The last is for long horizons, over which few subjects follow any one policy. It uses no

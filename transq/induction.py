@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .arrays import Bools, Floats, Ints
-from .methods import Lasso, Method, Sample, StageFit, Structure
+from .methods import Assignment, Lasso, Method, Sample, StageFit, Structure
 from .methods.base import resolution
 from .solvers import Design
 
@@ -30,6 +30,7 @@ class Stage:
     allowed: Bools  # rows by actions; all False where the Q-values cannot be computed
     passive: Bools  # no decision was made, so the observed return is carried back
     moments: Floats | None = None  # by task, of the rows that have a weight
+    assignment: Assignment | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Learnt:
     weights: Floats  # as they entered the regression
     candidates: Bools  # the actions that the fit saw
     stage: Stage
+    hands_back_regret: bool = False
 
     @cached_property
     def _open_q(self) -> Floats:
@@ -64,14 +66,31 @@ class Learnt:
         """Rows by actions; NaN where an action is not open, and equal where the best ones tie."""
         return self.fit.with_ties(self._open_q)
 
+    @cached_property
+    def _supported_q(self) -> Floats:
+        return self.fit.supported(self.stage.design, self._open_q)
+
+    @cached_property
+    def supported_q(self) -> Floats:
+        """The same, and NaN where an action lacks support. Advice is read from these."""
+        return self.fit.with_ties(self._supported_q)
+
     @property
     def best_value(self) -> Floats:
-        return np.fmax.reduce(self._open_q, axis=1)
+        return np.fmax.reduce(self._supported_q, axis=1)
+
+    @property
+    def regret_value(self) -> Floats:
+        """Observed plus regret, `y + max_a Q(s, a) - Q(s, A)`. A row that was not fitted has only the maximum."""
+        taken = self._open_q[np.arange(len(self.y)), self.stage.design.action]
+        return self.best_value + np.where(self.weights > 0, self.y - taken, 0.0)
 
     @property
     def value(self) -> Floats:
         """What each row hands back to the stage before."""
-        return np.where(self.stage.passive, self.y, self.best_value)
+        return np.where(
+            self.stage.passive, self.y, self.regret_value if self.hands_back_regret else self.best_value
+        )
 
 
 ValueRule = Callable[[int, Learnt], Floats]
@@ -89,7 +108,7 @@ def induce(
     """Fit the stages from last to first.
 
     Every row of every task gets the response `reward + gamma * value`, where the value of its next state
-    comes from the target's fitted Q-function.
+    comes from the target's fitted Q-function. Methods that work as a team make trial passes first.
 
     Parameters
     ----------
@@ -102,32 +121,88 @@ def induce(
     previous
         Earlier fits to start from.
     """
-    own = None if all(method.retarget for method in methods) else _own_values(arrays, weights)
-    learnt: list[Learnt] = []
-    later: Floats = np.zeros(0)
-    for t in reversed(range(len(arrays.stages))):
-        stage, method = arrays.stages[t], methods[t]
-        if own is not None and not method.retarget and learnt:
-            later = np.where(arrays.stages[t + 1].task == 0, later, own[t + 1])
-        y = stage.reward + arrays.gamma * future(stage, later) if arrays.gamma else stage.reward
-        known = np.isfinite(y)
+    own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
+    study = _Weighted(arrays, weights, own)
+    for team in dict.fromkeys(method.team for method in methods if method.team):
+        samples = study.reward_samples(methods)
+        members = {t: s for t, s in enumerate(samples) if methods[t].team == team and s.weights.any()}
+        methods = team.lead(methods, members, study.backward)
+    return study.backward(methods, value, exact, previous)
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    """A study with one set of row weights, which may be passed through several times."""
+
+    arrays: StudyArrays
+    weights: Sequence[Floats] | None
+    own: list[Floats] | None  # see `_own_values`
+
+    def backward(
+        self,
+        methods: Sequence[Method],
+        value: ValueRule | None = None,
+        exact: bool = False,
+        previous: Sequence[StageFit] | None = None,
+    ) -> list[Learnt]:
+        stages, gamma = self.arrays.stages, self.arrays.gamma
+        learnt: list[Learnt] = []
+        later: Floats = np.zeros(0)
+        later_residual: Floats | None = None
+        for t in reversed(range(len(stages))):
+            stage, method = stages[t], methods[t]
+            if self.own is not None and not method.retarget and learnt:
+                later = np.where(stages[t + 1].task == 0, later, self.own[t + 1])
+            ahead = gamma * future(stage, later) if gamma else np.zeros(len(stage.task))
+            y = stage.reward + ahead
+            sample = self._sample(t, method, y, exact, previous[t] if previous else None)
+            if gamma and learnt:
+                sample = replace(sample, future=np.nan_to_num(ahead))
+            if gamma and later_residual is not None:
+                sample = replace(sample, unexplained=gamma * np.nan_to_num(future(stage, later_residual)))
+            fit = _fit(method, sample)
+            later_residual, fit.residual = _residual(fit, sample, stage.passive), None
+            candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
+            learnt.append(Learnt(fit, y, sample.weights, candidates, stage, method.hands_back_regret))
+            if t:
+                later = np.where(stage.passive, y, value(t, learnt[-1])) if value else learnt[-1].value
+        return learnt[::-1]
+
+    def reward_samples(self, methods: Sequence[Method]) -> list[Sample]:
+        """Each stage's sample if every future value that can be computed were 0."""
+        samples: list[Sample] = []
+        later: Floats = np.zeros(0)
+        for t, stage in reversed(list(enumerate(self.arrays.stages))):
+            y = stage.reward + future(stage, later) if self.arrays.gamma else stage.reward
+            samples.append(self._sample(t, methods[t], y, exact=False, previous=None))
+            has_value = np.where(stage.passive, np.isfinite(y), samples[-1].open_actions.any(axis=1))
+            later = np.where(has_value, 0.0, np.nan)
+        return samples[::-1]
+
+    def _sample(self, t: int, method: Method, y: Floats, exact: bool, previous: StageFit | None) -> Sample:
+        arrays, stage, known = self.arrays, self.arrays.stages[t], np.isfinite(y)
         wanted = known if method.uses_sources else known & (stage.task == 0)
-        w = np.where(wanted, stage.weights if weights is None else stage.weights * weights[t], 0.0)
-        if w.any():
-            moments = stage.moments if weights is None and known[stage.weights > 0].all() else None
-            response, start = np.where(known, y, 0.0), previous[t] if previous else None
-            regression = (stage.design, stage.structure, response, w, stage.task)
-            fit = method.fit(Sample(*regression, arrays.n_tasks, arrays.seed, exact, moments, start))
-            fit.resolution = resolution(y[w > 0].mean(), y[w > 0].std())
-        else:
-            fit = StageFit.unfitted(
-                stage.design.n_columns, "there are no rows to fit, and so no coefficients"
-            )
-        candidates = np.bincount(stage.design.action, w, stage.design.n_actions) > 0
-        learnt.append(Learnt(fit, y, w, candidates, stage))
-        if t:
-            later = np.where(stage.passive, y, value(t, learnt[-1])) if value else learnt[-1].value
-    return learnt[::-1]
+        w = np.where(wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0)
+        moments = stage.moments if self.weights is None and known[stage.weights > 0].all() else None
+        regression = (stage.design, stage.structure, np.where(known, y, 0.0), w, stage.task, arrays.n_tasks)
+        return Sample(*regression, arrays.seed, exact, moments, previous, stage.allowed, stage.assignment)
+
+
+def _fit(method: Method, sample: Sample) -> StageFit:
+    y = sample.y[sample.weights > 0]
+    if not y.size:
+        return StageFit.unfitted(sample.design.n_columns, "there are no rows to fit, and so no coefficients")
+    fit = method.fit(sample)
+    fit.resolution = resolution(y.mean(), y.std())
+    return fit
+
+
+def _residual(fit: StageFit, sample: Sample, passive: Bools) -> Floats | None:
+    """What each row hands back as unexplained. One that made no decision passes on the later stages'."""
+    if fit.residual is None and sample.unexplained is None:
+        return None
+    own = 0.0 if fit.residual is None else np.where(sample.weights > 0, fit.residual, 0.0)
+    return np.where(passive, 0.0 if sample.unexplained is None else sample.unexplained, own)
 
 
 def future(stage: Stage, later: Floats) -> Floats:
@@ -138,14 +213,17 @@ def future(stage: Stage, later: Floats) -> Floats:
     return values
 
 
-def _own_values(arrays: StudyArrays, weights: Sequence[Floats] | None) -> list[Floats]:
+def _own_values(
+    arrays: StudyArrays, methods: Sequence[Method], weights: Sequence[Floats] | None
+) -> list[Floats]:
     """Each source row's value under its own task's Q-function, for the variant without re-targeting."""
     own = [np.full(len(stage.task), np.nan) for stage in arrays.stages]
+    lassos = [Lasso(separate_contrasts=method.team is not None) for method in methods]
     for k in range(1, arrays.n_tasks):
         rows = [np.flatnonzero(stage.task == k) for stage in arrays.stages]
         alone = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed)
         kept = None if weights is None else [w[r] for w, r in zip(weights, rows, strict=True)]
-        learnt = induce(alone, [Lasso()] * len(rows), weights=kept, exact=False)
+        learnt = induce(alone, lassos, weights=kept, exact=False)
         for t, r in enumerate(rows):
             own[t][r] = learnt[t].value
     return own
@@ -159,5 +237,7 @@ def subset(stages: Sequence[Stage], rows: Sequence[Ints]) -> list[Stage]:
         if t + 1 < len(stages):
             successor = np.where(successor >= 0, np.searchsorted(rows[t + 1], successor), successor)
         fields = (stage.reward[r], stage.weights[r], successor, stage.allowed[r], stage.passive[r])
-        out.append(Stage(stage.design.take(r), stage.structure, np.zeros(len(r), np.int64), *fields))
+        assignment = stage.assignment.take(r) if stage.assignment else None
+        task = np.zeros(len(r), np.int64)
+        out.append(Stage(stage.design.take(r), stage.structure, task, *fields, assignment=assignment))
     return out

@@ -48,8 +48,8 @@ def load(
     True
     """
     given = Functions.given(functions)
-    with reading(path, given) as (kind, content):
+    with reading(path, given) as (kind, version, content):
         if kind == "fit":
             return Fit(*read_fit(content, given), training=None)
-        plan, progress = read_agent(content, given)
+        plan, progress = read_agent(content, given, version)
         return resume(plan, progress)

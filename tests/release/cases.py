@@ -1,4 +1,4 @@
-"""Calls whose numbers are pinned. They use only what release 0.1.0 offers, on simulated data.
+"""Calls whose numbers are pinned. They are release 0.1.0's, on simulated data, with later ingredients switched off.
 
 `record.py` stores what they return, and `test_golden.py` compares.
 """
@@ -17,21 +17,25 @@ LONG = {"action": "A", "id": "id", "stage": "stage", "task": "task", "target": "
 CHAIN = Chain(3, 3, n_noise=4, effects=(0.5,), correlation=0.5)
 WIDE = TwoStage(n_noise=40, correlation=0.6, effects=(0.5, -0.5))
 
+OFF = {"separate_contrasts": False}
+DEFAULT = tq.TransLasso(**OFF)
 METHODS = {
-    "default": None,
-    "Lasso": tq.Lasso(),
+    "default": DEFAULT,
+    "Lasso": tq.Lasso(**OFF),
     "OLS": tq.OLS(),
     "paper": tq.TransLasso.paper(c1=0.5),
     "paper at given penalties": tq.TransLasso.paper(lambda_source=0.01, lambda_target=0.05),
-    "unguarded": tq.TransLasso(guard=False, pool_target=False, relax=False, adaptive=False),
-    "raw columns": tq.TransLasso(standardize=False, free_action=False, free_intercept=False, n_folds=4),
-    "no re-targeting": tq.TransLasso(retarget=False),
-    "importance weights": tq.TransLasso(shift=tq.ImportanceWeights()),
-    "MMD weights": tq.TransLasso(shift=tq.MMDWeights()),
+    "unguarded": tq.TransLasso(guard=False, pool_target=False, relax=False, adaptive=False, **OFF),
+    "raw columns": tq.TransLasso(
+        standardize=False, free_action=False, free_intercept=False, n_folds=4, **OFF
+    ),
+    "no re-targeting": tq.TransLasso(retarget=False, **OFF),
+    "importance weights": tq.TransLasso(shift=tq.ImportanceWeights(), **OFF),
+    "MMD weights": tq.TransLasso(shift=tq.MMDWeights(), **OFF),
 }
 
 
-def trial_fit(method=None, **more):
+def trial_fit(method=DEFAULT, **more):
     keys = {"action": ["A1", "A2"], "task": "site", "target": "rural"}
     return tq.qlearn(TRIAL_FORMULAS, tq.datasets.load_trial(), **keys, method=method, **more)
 
@@ -49,11 +53,11 @@ def chain_data():
     return data.assign(ward=data["id"] % 12, weight=1 + data["id"] % 3)
 
 
-def chain_fit(method=None, **more):
+def chain_fit(method=DEFAULT, **more):
     return tq.qlearn(CHAIN.formulas, chain_data(), **LONG, gamma=0.9, method=method, **more)
 
 
-def wide_fit(n_target, method=None):
+def wide_fit(n_target, method=DEFAULT):
     """More terms than target subjects."""
     data = tq.simulate.cohorts({"target": (WIDE, n_target), "source": (WIDE, 120)}, seed=2)
     return tq.qlearn(WIDE.formulas, data, **LONG, method=method)
@@ -113,7 +117,7 @@ def play(agent, episodes):
 
 def new_agent(has_source=True):
     source = chain_data().query("task == 'near'") if has_source else None
-    schedule = {"explore": 10, "refit_every": 10}
+    schedule = {"explore": 10, "refit_every": 10, "method": DEFAULT if has_source else tq.Lasso(**OFF)}
     return tq.Agent(CHAIN.formulas, source, action="A", actions=CHAIN.actions, horizon=3, **schedule, seed=4)
 
 
@@ -123,7 +127,9 @@ def of_agent(agent):
 
 def stream():
     data = chain_data()
-    found = tq.Stream(CHAIN.formulas, action="A", horizon=3, gamma=0.9, sweep_every=15, capacity=50)
+    found = tq.Stream(
+        CHAIN.formulas, action="A", horizon=3, gamma=0.9, sweep_every=15, capacity=50, method=DEFAULT
+    )
     found.extend(data.query("task == 'near'"))
     steps = data.query("task == 'target'").eval("time = id + 4.5 * stage")  # many episodes are open at once
     for step in steps.sort_values(["time", "id"]).to_dict("records"):
@@ -137,7 +143,7 @@ CASES = {
     **{f"chain, {name}": lambda m=m: of_fit(chain_fit(m)) for name, m in METHODS.items()},
     "chain, weighted and aligned at the end": lambda: of_fit(chain_fit(weights="weight", align="end")),
     "wide, default": lambda: of_fit(wide_fit(30)),
-    "wide, Lasso": lambda: of_fit(wide_fit(30, tq.Lasso())),
+    "wide, Lasso": lambda: of_fit(wide_fit(30, tq.Lasso(**OFF))),
     "wide, five subjects": lambda: of_fit(wide_fit(5)),
     "two steps": two_step,
     "bootstrap, trial": lambda: of_bootstrap(trial_fit(), tq.datasets.load_trial().head(4)),

@@ -135,6 +135,11 @@ class Encoder:
                 return False
         return True
 
+    @property
+    def n_states(self) -> int:
+        """How many state columns a design has."""
+        return len(self._plan[0])
+
     def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)
         return [

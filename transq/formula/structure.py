@@ -33,14 +33,15 @@ def describe_structure(encoder: Encoder) -> Structure:
         roles = {encoder.roles[f] for f in subterm.factors}
         stop = start + math.prod(encoder.widths(subterm))
         split = _split_by_level(encoder, subterm)
-        kept = _power(encoder, split)
+        kept, level_cells = _power(encoder, split), cells.of(subterm, split) if split else ()
         blocks.append(
             Block(
                 *(subterm.term, start, stop, power.total(), margins),
                 uses_action=bool(roles - {"state"}),
                 action_only=roles == {"action"},
-                cells=cells.of(subterm, split) if split else (),
+                cells=level_cells,
                 cell_margins=tuple(m for m in margins if powers[m] >= kept) if split else (),
+                cell_names=_cell_names(encoder, subterm, split) if level_cells else (),
                 keeps_columns=all(len(levels) == 2 for levels in split.values()),
             )
         )
@@ -65,6 +66,16 @@ def _split_by_level(encoder: Encoder, subterm: Subterm) -> dict[int, Floats]:
         return {}
     values = encoder.under_actions(f, contrast, 0)
     return {f: values[:, None]} if values[0] != values[1] else {}
+
+
+def _cell_names(encoder: Encoder, subterm: Subterm, split: dict[int, Floats]) -> tuple[frozenset[str], ...]:
+    """Each cell's factors with their levels, in the order of the cells."""
+    choices = []
+    for f, width in zip(subterm.factors, encoder.widths(subterm), strict=True):
+        factor = encoder.factors[f]
+        parts = (factor.levels or range(len(split[f]))) if f in split else range(width)
+        choices.append([f"{factor.expression.name}[{part!r}]" for part in parts])
+    return tuple(map(frozenset, itertools.product(*choices)))
 
 
 def _power(encoder: Encoder, factors: Any) -> Counter[Any]:

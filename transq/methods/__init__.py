@@ -1,13 +1,16 @@
 """One stage's regression, on arrays alone."""
 
-from .base import Block, Details, Method, Sample, StageFit, Structure
+from .base import Assignment, Block, Details, Method, Sample, StageFit, Structure
+from .dwols import DWOLS
 from .lasso import Lasso
 from .ols import OLS
 from .translasso import TransLasso
 from .twostep import TwoStep
 
 __all__ = [
+    "DWOLS",
     "OLS",
+    "Assignment",
     "Block",
     "Details",
     "Lasso",

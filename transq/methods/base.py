@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, show
 from ..solvers import Design, Gram, Solution
+from .support import Support
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Block:
     cells: tuple[dict[int, float], ...] = ()
     cell_margins: tuple[int, ...] = ()
     keeps_columns: bool = True
+    cell_names: tuple[frozenset[str], ...] = ()  # each as `term_key` would give it
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,38 @@ class Structure:
     names: tuple[str, ...]
     blocks: tuple[Block, ...]
     constant: int | None  # the block whose columns sum to 1
+
+    def with_margins(self, terms: Collection[str]) -> set[int]:
+        """The blocks that these terms or columns name, and their margins."""
+        chosen, found = {term_key(term) for term in terms}, set()
+        for number, block in enumerate(self.blocks if chosen else ()):
+            if chosen.intersection(map(term_key, (block.term, *self.names[block.start : block.stop]))):
+                found |= {number, *block.margins}
+        return found
+
+
+def term_key(term: str) -> frozenset[str]:
+    """A term's name without regard to spaces or the order of its factors."""
+    return frozenset(term.replace(" ", "").split(":"))
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What `propensity=` says of how a stage's actions were assigned. A method is given one of the three."""
+
+    covariates: Floats | None = None  # rows by columns, to fit the chances on
+    chances: Floats | None = None  # rows by actions
+    taken: Floats | None = None  # the chance of the action taken, where the others' are unknown
+
+    def take(self, rows: Ints) -> Assignment:
+        return Assignment(*(None if values is None else values[rows] for values in vars(self).values()))
+
+    def varies(self, action: Ints) -> bool:
+        """Whether an action's chance may differ between these rows."""
+        if self.taken is not None:
+            return any(np.ptp(self.taken[action == a]) > 0 for a in np.unique(action))
+        values = self.covariates if self.chances is None else self.chances
+        return values is not None and bool(np.ptp(values, axis=0).any())
 
 
 @dataclass(frozen=True)
@@ -56,6 +92,17 @@ class Sample:
     exact: bool = True  # solve through cvxpy
     moments: Floats | None = None  # by task, where the caller keeps them up to date
     previous: StageFit | None = None  # an earlier fit to start from
+    allowed: Bools | None = None  # rows by actions, what is feasible
+    assignment: Assignment | None = None
+    pool: Floats | None = None  # what `Method.screen` gave on more columns than these
+    future: Floats | None = None  # the part of y that is the next stage's value; None at the last stage
+    unexplained: Floats | None = None  # the discounted sum of the later stages' `StageFit.residual`
+
+    @cached_property
+    def open_actions(self) -> Bools:
+        """Rows by actions: those that are feasible, and that some row in use took."""
+        taken = np.bincount(self.design.action, self.weights, self.design.n_actions) > 0
+        return np.tile(taken, (len(self.y), 1)) if self.allowed is None else self.allowed & taken
 
     @property
     def target_share(self) -> Floats:
@@ -89,6 +136,10 @@ class Details:
     transfer_share: float | None = None
     warnings: list[str] = field(default_factory=list)
     stand_ins: list[str] = field(default_factory=list)  # the steps at which the homotopy stood in for cvxpy
+    # From the model of the contrasts. Sizes are root mean square differences between two actions' Q-values.
+    effects: dict[str, float] = field(default_factory=dict)  # their size; the parts by_stage, unexplained
+    source_effects: list[float] = field(default_factory=list)  # the size of each source's difference
+    propensities: str | None = None  # frequencies, fitted or given
 
 
 @dataclass
@@ -102,6 +153,9 @@ class StageFit:
     function: Callable[[Floats], Floats] | None = None
     solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
     resolution: float = 0.0  # Q-values closer than this differ by rounding error alone
+    support: Support | None = None  # None lets every open action be recommended
+    confounders: sparse.csc_array | None = None  # maps the state columns to what predicts the action
+    residual: Floats | None = None  # by row. The backward loop hands it to the stage before, and removes it
 
     @classmethod
     def unfitted(cls, p: int, reason: str) -> StageFit:
@@ -133,8 +187,16 @@ class StageFit:
         return design.q_values(np.where(np.isnan(self.coef), 0.0, self.coef))
 
     def open_q_values(self, design: Design, is_open: Bools) -> Floats:
-        """As advice is read from them: NaN where an action is not open, and equal where the best ones tie."""
+        """NaN where an action is not open, and equal where the best ones tie."""
         return self.with_ties(np.where(is_open, self.q_values(design), np.nan))
+
+    def supported_q_values(self, design: Design, is_open: Bools) -> Floats:
+        """The same, and NaN where an action lacks support. Advice is read from these."""
+        return self.with_ties(self.supported(design, np.where(is_open, self.q_values(design), np.nan)))
+
+    def supported(self, design: Design, q: Floats) -> Floats:
+        """These open Q-values, with NaN for an action that would be the best but lacks support."""
+        return q if self.support is None else np.where(self.support.unsupported(design, q), np.nan, q)
 
     def with_ties(self, q: Floats) -> Floats:
         """Raise to each row's maximum the values that only rounding keeps below it."""
@@ -156,6 +218,22 @@ class Reweighting(Protocol):
 
     def row_weights(self, prepared: Any, learnt: Sequence[Any], t: int) -> Floats:
         """A multiplier for each row of stage `t`, from the prepared study and a first pass without any."""
+
+
+class Team(Protocol):
+    """Lets stages learn from each other. The stages whose methods have equal teams work together."""
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether it allows for confounding through propensities."""
+
+    def lead(
+        self, methods: Sequence[Method], samples: Mapping[int, Sample], run: Callable[[Sequence[Method]], Any]
+    ) -> list[Method]:
+        """Every stage's method for the final backward pass, after any trial passes through `run`.
+
+        `samples` are the team's stages, with their rewards for responses.
+        """
 
 
 def check_shift(shift: Any) -> None:
@@ -195,6 +273,7 @@ class Method(ABC):
     retarget: bool = True
     shift: Reweighting | None = None
     is_least_squares: ClassVar[bool] = False  # on the target's rows, so that inference has no bias to remove
+    balances: ClassVar[bool] = False  # it weights the rows by their overlap, as dWOLS does
 
     @abstractmethod
     def fit(self, sample: Sample) -> StageFit:
@@ -211,6 +290,23 @@ class Method(ABC):
         transq.methods.StageFit
             With `pooled` and `correction` coefficients, or else a `function` of the design matrix.
         """
+
+    @property
+    def team(self) -> Team | None:
+        return None
+
+    @property
+    def uses_propensities(self) -> bool:
+        return self.balances or bool(self.team and self.team.orthogonal)
+
+    @property
+    def hands_back_regret(self) -> bool:
+        """Whether the stage before gets each row's observed response plus its regret, in place of `max Q`."""
+        return False
+
+    def screen(self, sample: Sample) -> Floats | None:
+        """By task, 1 for a source that it would pool and otherwise 0. None if it does not choose."""
+        return None
 
     def settled(self, fit: StageFit) -> Method:
         """The method that repeats `fit`, which this one made, without tuning again."""

@@ -7,14 +7,15 @@ gets a column for every level, its reference too. The lasso then ignores units, 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Bools, Ints
-from ..solvers import Design, Gram
+from ..arrays import Bools, Floats, Ints
+from ..solvers import Design, Gram, one_action
+from ..solvers.design import MOST_MOMENTS
 from .base import Structure
 
 CONSTANT = -1  # stands for the constant among block numbers
@@ -30,6 +31,7 @@ class Basis:
     matrix: sparse.csc_array
     block: Ints  # each working column's block
     alive: Bools  # False where the column is all zero, given its margins
+    is_extra: Bools  # a cell that stands beside its term's own columns, and not in their place
     _last: tuple[sparse.csc_array, sparse.csc_array] | None = None
 
     @property
@@ -55,11 +57,16 @@ def raw_basis(structure: Structure) -> Basis:
     block = np.repeat(np.arange(len(structure.blocks)), [b.stop - b.start for b in structure.blocks])
     if structure.constant is not None and structure.blocks[structure.constant].degree == 0:
         block[0] = CONSTANT
-    return Basis(sparse.eye_array(p, format="csc"), block, np.ones(p, bool))
+    return Basis(sparse.eye_array(p, format="csc"), block, np.ones(p, bool), np.zeros(p, bool))
 
 
-def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) -> Basis:
-    """Residualise and scale on the rows of `gram`. Without `symmetric` no column is redundant."""
+def standard_basis(
+    structure: Structure, gram: Gram, *, symmetric: bool = True, is_even: bool = False
+) -> Basis:
+    """Residualise and scale on the rows of `gram`. Without `symmetric` no column is redundant.
+
+    `is_even` says that the Gram matrix comes from `evenly_treated`.
+    """
     matrix, block, is_cell = _directions(structure, symmetric)
     size = len(block)
     members: dict[int, list[int]] = defaultdict(list)
@@ -68,7 +75,7 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
     degree = np.array([0 if b == CONSTANT else structure.blocks[b].degree for b in block.tolist()])
     alive, scale = np.ones(size, bool), np.ones(size)
     is_extra = np.array(
-        [cell and structure.blocks[b].keeps_columns for b, cell in zip(block, is_cell, strict=True)]
+        [cell and structure.blocks[b].keeps_columns for b, cell in zip(block, is_cell, strict=True)], bool
     )
 
     current = gram.on(gram.design.transformed(matrix))
@@ -89,7 +96,7 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
         noise = np.maximum(1e-12 * current.magnitudes**2, 1e-24 * original)
         alive[at_level] = (current.diagonal > noise)[at_level]
         square = current.diagonal
-        if symmetric and level > 1:
+        if symmetric and level > 1 and not is_even:
             # A covariate may barely vary among the few who took an action, yet its slope there is applied
             # to everyone. Scaling by that small spread would invite wild Q-values.
             square = np.maximum(square, current.randomised_diagonal())
@@ -100,7 +107,32 @@ def standard_basis(structure: Structure, gram: Gram, *, symmetric: bool = True) 
         for scaled in (matrix, current.design.maps):
             scaled.data *= np.repeat(factor, np.diff(scaled.indptr))
         current = gram.on(current.design)
-    return Basis(matrix, block, alive, (gram.design.maps, current.design.maps))
+    return Basis(matrix, block, alive, is_extra, (gram.design.maps, current.design.maps))
+
+
+def evenly_treated(designs: Sequence[Design], weights: Sequence[Floats]) -> Gram:
+    """The Gram matrix if every row had taken every action, over several designs with the same columns.
+
+    Each pair of a design and an action counts as an action of one tall design. That holds only moments if they fit.
+    """
+    maps = sparse.csc_array(sparse.vstack([design.maps for design in designs]))
+    n_actions, q = designs[0].n_actions, designs[0].states.shape[1]
+    if len(designs) * n_actions * q * q <= MOST_MOMENTS:
+        moments = [
+            one_action(design.states).moments(w)[0] for design, w in zip(designs, weights, strict=True)
+        ]
+        total = np.array([n_actions * sum(w.sum() for w in weights)])
+        return Gram(
+            Design(np.zeros((1, q)), np.zeros(1, np.int64), maps),
+            total,
+            np.repeat(moments, n_actions, axis=0),
+        )
+    copies = [
+        (design.states, w) for design, w in zip(designs, weights, strict=True) for _ in range(n_actions)
+    ]
+    states, w = (np.concatenate(side) for side in zip(*copies, strict=True))
+    copy = np.repeat(np.arange(len(copies)), [len(rows) for rows, _ in copies])
+    return Gram(Design(states, copy, maps), w, np.empty((0, 0, 0)))
 
 
 def _projections(gram: Gram, groups: Iterable[list[tuple[list[int], list[int]]]]) -> sparse.csc_array:

@@ -10,8 +10,9 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import TransQError, check_integer, check_number, nearest, show
 from ..solvers import Gram, Problem
-from .base import Method, Sample, StageFit
+from .base import Method, Sample, StageFit, term_key
 from .basis import CONSTANT, Basis, raw_basis, standard_basis
+from .contrasts import ContrastTeam
 from .shrinkage import action_ridge
 from .tuned import TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
@@ -29,8 +30,19 @@ class Penalised(Method):
     free_intercept: bool = True
     free_action: bool = True
     n_folds: int | None = None
+    separate_contrasts: bool = True
+    orthogonal: bool = True
+    share_stages: bool = True
+    split_response: bool = True
+    carry_residuals: bool = True
+    support: bool | float = True
 
     def __post_init__(self) -> None:
+        for name in ("separate_contrasts", "orthogonal", "share_stages", "split_response", "carry_residuals"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TransQError(f"{name} must be True or False, not {show(getattr(self, name))[:80]}.")
+        if not isinstance(self.support, bool):
+            check_number("support", self.support, 0, 0.5)
         if self.lambda_target is not None:
             check_number("lambda_target", self.lambda_target)
         if not isinstance(self.relax, bool):
@@ -41,11 +53,29 @@ class Penalised(Method):
         if not isinstance(terms, Collection) or not all(isinstance(term, str) for term in terms):
             raise TransQError(f"unpenalized must be a list of term names, not {show(self.unpenalized)}.")
         self.unpenalized = tuple(terms)
+        if self.support not in (False, True) and self.team is None:
+            raise TransQError(
+                "support= needs the model of the contrasts, which is off if a penalty is fixed, or with "
+                "separate_contrasts=False, standardize=False or free_action=False."
+            )
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the user fixed no penalty."""
+        return self.lambda_target is None
+
+    @property
+    def team(self) -> ContrastTeam | None:
+        """None where the user's settings describe one L1 problem over all the columns."""
+        if not (self.separate_contrasts and self.is_tuned and self.standardize and self.free_action):
+            return None
+        switches = (self.orthogonal, self.share_stages, self.split_response, self.carry_residuals)
+        return ContrastTeam(*switches, self.support, getattr(self, "guard", False), tuple(self.unpenalized))
 
     def check_terms(self, terms: Collection[str]) -> None:
-        known = {_term_key(term) for term in terms}
+        known = {term_key(term) for term in terms}
         for term in self.unpenalized:
-            if _term_key(term) not in known:
+            if term_key(term) not in known:
                 raise TransQError(f"unpenalized names {term!r}, which no formula has. {nearest(term, terms)}")
 
     def _basis(self, sample: Sample, gram: Gram) -> Basis:
@@ -60,12 +90,9 @@ class Penalised(Method):
 
     def _factors(self, sample: Sample, basis: Basis) -> Floats:
         """Penalty factors: 0 for the intercept, the user's unpenalised terms and their margins."""
-        chosen = {_term_key(term) for term in self.unpenalized}
-        free = {CONSTANT} if self.free_intercept else set()
-        for number, block in enumerate(sample.structure.blocks if chosen else ()):
-            names = (block.term, *sample.structure.names[block.start : block.stop])
-            if chosen.intersection(map(_term_key, names)):
-                free |= {number, *block.margins}
+        free = sample.structure.with_margins(self.unpenalized) | (
+            {CONSTANT} if self.free_intercept else set()
+        )
         return np.select([~basis.alive, basis.columns_of(free)], [np.inf, 0.0], 1.0)
 
     def _first_step(self, sample: Sample, basis: Basis, gram: Gram) -> Problem:
@@ -90,8 +117,8 @@ class Penalised(Method):
 class Lasso(Penalised):
     """Q-learning on the target alone, by a tuned lasso. The default when there are no sources.
 
-    At each stage it minimises `RSS / (2 n) + lambda * sum(w_j |b_j|)` over standardised columns, with the
-    same care as `TransLasso`.
+    At each stage it minimises `RSS / (2 n) + lambda * sum(w_j |b_j|)` over the standardised treatment-free
+    columns. The contrasts have the model of `TransLasso`, without any source.
 
     Parameters
     ----------
@@ -99,6 +126,8 @@ class Lasso(Penalised):
         The penalty, in the reward's units. By default it is tuned on held-out subjects.
     unpenalized, relax, adaptive, standardize, free_intercept, free_action, n_folds
         As for `TransLasso`.
+    separate_contrasts, orthogonal, share_stages, split_response, carry_residuals, support
+        The model of the contrasts, as for `TransLasso`.
 
     References
     ----------
@@ -128,8 +157,3 @@ class Lasso(Penalised):
                 "the target is too small to cross-validate, so theory sets its penalty"
             )
         return fit
-
-
-def _term_key(term: str) -> frozenset[str]:
-    """A term's name without regard to spaces or the order of its factors."""
-    return frozenset(term.replace(" ", "").split(":"))

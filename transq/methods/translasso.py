@@ -15,7 +15,7 @@ from .basis import Basis
 from .lasso import Penalised
 from .paper import PaperTransLasso
 from .screening import Screen
-from .shrinkage import TaskLevels, task_levels
+from .shrinkage import TaskLevels, loosened, task_levels
 from .tuned import Transfer, TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
 
@@ -26,20 +26,30 @@ IN_POOLED_FIT = 0.7
 
 @dataclass(repr=False, kw_only=True)
 class TransLasso(Penalised):
-    """Transfer Q-learning by two lasso steps, tuned and guarded. The default when there are sources.
+    """Transfer Q-learning, tuned and guarded. The default when there are sources.
 
-    At each stage, over standardised columns Z,
+    The Q-function is split into a treatment-free part and the contrasts, on which alone the advice depends:
 
-        b     minimises  RSS_pooled(y - Z b) / (2 N)            + lambda_source * sum(w_j |b_j|)
-        delta minimises  RSS_target(y - Z b - Z delta) / (2 n0) + lambda_target * sum(v_j |delta_j|)
+        Q(s, a) = f(s)'beta + z(s, a)'psi
 
-    and the estimate is `b + delta`. The guard picks the sources to pool, and moves the estimate toward
-    the target-only fit when held-out target subjects call for it.
+    The contrasts are G-estimates, right if either the propensities or the treatment-free part is. Term by term,
+
+        psi[stage, task] = common + stage's deviation + source's difference
+
+    where each summand is normal with a variance learnt from the data, which may be 0. With y the response less the
+    contrasts, and F the standardised treatment-free columns,
+
+        b     minimises  RSS_pooled(y - F b) / (2 N)            + lambda_source * sum(w_j |b_j|)
+        delta minimises  RSS_target(y - F b - F delta) / (2 n0) + lambda_target * sum(v_j |delta_j|)
+
+    and beta is `b + delta`. The guard picks the sources to pool, and moves the estimate toward the target-only fit
+    when held-out target subjects call for it.
 
     Parameters
     ----------
     lambda_source, lambda_target : float, optional
-        The penalties, in the reward's units. By default they are tuned on held-out subjects.
+        The penalties, in the reward's units. By default they are tuned on held-out subjects. Fixing one implies
+        `separate_contrasts=False`, as `standardize=False` and `free_action=False` do.
     unpenalized : list of str
         Terms that neither step penalises. Their margins are left free too.
     relax : bool or float
@@ -63,11 +73,26 @@ class TransLasso(Penalised):
         False gives each source its own future values: the naive variant, for comparison.
     shift : ImportanceWeights or MMDWeights, optional
         Reweight source rows whose transitions differ from the target's.
+    separate_contrasts : bool
+        False puts every column into the two lasso steps, and turns off all that follows.
+    orthogonal : bool
+        Allow for confounding through propensities. False takes each task's actions for randomised.
+    share_stages : bool
+        Let stages borrow each other's contrasts for the terms that they have in common.
+    split_response : bool
+        Model the contrasts of the reward and of the next stage's value apart.
+    carry_residuals : bool
+        Seek an action's effect in the later stages' residuals too, where it lies if their formulas omit it.
+    support : bool or float
+        By default an action with a propensity below 0.05 in a state is recommended there, and enters the maximum,
+        only if it is clearly the best. A number up to 0.5 bars every action below that propensity. False lifts
+        the condition.
 
     References
     ----------
     Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Li, Cai and Li
-    (2022), Journal of the Royal Statistical Society B 84, 149-173, for the two steps.
+    (2022), Journal of the Royal Statistical Society B 84, 149-173, for the two steps. Robins (2004),
+    "Optimal Structural Nested Models for Optimal Sequential Decisions", for G-estimation.
 
     Examples
     --------
@@ -89,6 +114,10 @@ class TransLasso(Penalised):
         if self.lambda_source is not None:
             check_number("lambda_source", self.lambda_source)
         check_shift(self.shift)
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.lambda_source is None and self.lambda_target is None
 
     @staticmethod
     def paper(
@@ -164,6 +193,13 @@ class TransLasso(Penalised):
         report.used = ((shares > 0) & (counts > 0) & (method.share > 0))[1:].tolist()
         return _reported(method.fit(sample, target.whole, pool.whole), report)
 
+    def screen(self, sample: Sample) -> Floats | None:
+        if not self.guard or sample.counts[0] < FEWEST_TO_VALIDATE or np.count_nonzero(sample.counts[1:]) < 2:
+            return None
+        target = Folds.split(sample, sample.target_share, *assign_folds(sample, self.n_folds))
+        everyone = sample.gram(1 - sample.target_share) + target.whole
+        return self._screen(self._centred(sample, everyone), self._basis(sample, everyone), target, Details())
+
     def _screen(self, sample: Sample, basis: Basis, target: Folds, report: Details) -> Floats:
         """The task shares of the sources worth pooling."""
         screen = Screen(sample, basis, self._factors(sample, basis), self.pool_target)
@@ -172,7 +208,7 @@ class TransLasso(Penalised):
         report.source_errors = errors[1:].tolist()
         if len(screen.sources) == 1:
             return np.isfinite(errors).astype(float)
-        return screen.choose(target.in_basis(basis))
+        return screen.choose(target.in_basis(basis)) if sample.pool is None else sample.pool.copy()
 
     def _tune_transfer(
         self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
@@ -212,6 +248,8 @@ class TransLasso(Penalised):
         design = target.whole.design
         residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
         problem = Problem(target.whole, residuals[0], factors, ridge)
+        if self.team:  # the terms are then too few for the guard to see that each differs a little
+            problem = loosened(problem, (pooled.coef != 0) & (factors > 0))
         choices = Choices(self.lambda_target, self.relax, self.adaptive, sceptical=True, noise=levels.noise)
         return tune(problem, target, choices, residuals[1:])
 

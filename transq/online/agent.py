@@ -299,16 +299,15 @@ class Agent:
 
     def _chances(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
         """Each action's probability."""
-        plan, q = self._plan, np.where(is_open, self._q_values(view, t), np.nan)
+        plan, q = self._plan, self._q_values(view, t, is_open)
         if np.isnan(q).all():
             state = copy.deepcopy(row) if callable(plan.exploration) else row
             return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
-        assert self.fit is not None
-        best = self.fit.policy.rules[t].fit.with_ties(q[None])[0] == np.nanmax(q)
+        best = q == np.nanmax(q)
         return best / best.sum()
 
-    def _q_values(self, view: Rows, t: int) -> Floats:
-        """By the stage's actions; NaN where the fit has nothing to say."""
+    def _q_values(self, view: Rows, t: int, is_open: Bools) -> Floats:
+        """By the stage's actions; NaN where one is closed or lacks support, or the fit has nothing to say."""
         actions, fit = self._plan.actions[t], self._progress.fit
         q = np.full(len(actions), np.nan)
         rule = None if fit is None else fit.policy.rules[t]
@@ -324,8 +323,9 @@ class Agent:
                 raise TransQError(f"{causes} is undefined for these values.")
             warn(f"The fit cannot score {causes}, so the agent explores in such states.")
             return q
-        fitted = np.where(rule.candidates, rule.fit.q_values(encoded.design)[0], np.nan)
-        return looked_up(fitted, [rule.coding.encoder.actions.index(label) for label in actions], np.nan)
+        codes = np.array([rule.coding.encoder.actions.index(label) for label in actions])
+        is_candidate = rule.candidates & np.isin(np.arange(len(rule.candidates)), codes[is_open])
+        return looked_up(rule.fit.supported_q_values(encoded.design, is_candidate[None])[0], codes, np.nan)
 
     def _finish(self, key: Hashable, rows: list[Row], kinds: dict[str, str] | None = None) -> None:
         progress, plan = self._progress, self._plan

@@ -100,7 +100,9 @@ class Sweeper:
         """Whether a term that was constant when the penalties were tuned has begun to vary."""
         for method, stage in zip(self.methods, (buffer.stage for buffer in self.buffers), strict=True):
             given = (stage.design, stage.structure, stage.reward, stage.weights, stage.task)
-            if method.is_outgrown(Sample(*given, self.arrays.n_tasks, moments=stage.moments)):
+            if method.is_outgrown(
+                Sample(*given, self.arrays.n_tasks, moments=stage.moments, allowed=stage.allowed)
+            ):
                 return True
         return False
 

@@ -55,6 +55,7 @@ class Grid:
 
     ranges: list[Range]
     q: Floats  # an axis for each range, and the last for the actions
+    supported: Floats  # the same, without those that lack support
     held: dict[str, Any]
 
 
@@ -82,8 +83,11 @@ def make_grid(rule: Rule, t: int, rows: Rows, varied: Sequence[str], at: Mapping
     }
     previous = np.append(np.arange(n, n * (depth + 1)), np.full(n, -1))
     table = Table(pd.DataFrame(columns), rows.table.label_columns)
-    q = rule.q_values(Rows(table, np.arange(n), previous))[:, rule.candidates]
-    return Grid(ranges, q.reshape(*shape, -1), held)
+    made_up = Rows(table, np.arange(n), previous)
+    q, supported = (
+        rule.q_values(made_up, only)[:, rule.candidates].reshape(*shape, -1) for only in (False, True)
+    )
+    return Grid(ranges, q, supported, held)
 
 
 def _stacked(cells: list[tuple[list[Any], Ints]]) -> Any:

@@ -75,7 +75,7 @@ def rule(
 
     canvas, seen = Canvas(ax, len(times), (3.6, 2.9)), set()
     for panel, t, grid, labels in zip(canvas.axes, times, grids, actions, strict=True):
-        best, shades = _best(grid.q), [*(palette[label] for label in labels), "0.75"]
+        best, shades = _best(grid.supported), [*(palette[label] for label in labels), "0.75"]
         (_draw_lines if y is None else _draw_plane)(panel, grid, best, labels, shades)
         seen |= {[*labels, _TIE][i] for i in best.compressed()} | set(labels if y is None else ())
         for axis, found in zip((panel.xaxis, panel.yaxis), grid.ranges, strict=False):

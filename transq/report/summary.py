@@ -28,7 +28,7 @@ def summarise(
         if max_terms is None
         else check_integer("max_terms", max_terms, 1)
     )
-    sections = [_call(fit), _subjects(fit), _left_out(fit), _penalties(fit), _transfer(fit)]
+    sections = [_call(fit), _subjects(fit), _left_out(fit), _penalties(fit), _transfer(fit), _effects(fit)]
     sections += [*_coefficients(fit, most, inference), *more, _recommended(fit)]
     value = (
         f"{number(record.value)}, the mean fitted value at entry of {count(record.n_valued, 'target subject')}. "
@@ -165,7 +165,49 @@ def _transfer(fit: Results) -> Section | None:
     headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
     if table["transfer_share"].between(0, 1, inclusive="left").any():
         text += " Below a weight of 1, the target-only fit's part of a coefficient is counted as Correction."
+    if table["effect"].notna().any():
+        text = f"This concerns the terms without the action. {text}"
     return Section("Transfer", headers, rows, [text], left=(0, 1))
+
+
+def _effects(fit: Results) -> Section | None:
+    table, gaps = fit.stage_table(), [rule.fit.details.source_effects for rule in fit.policy.rules]
+    if table["effect"].isna().all():
+        return None
+    columns = {"Size": [number(size, 3) for size in table["effect"]]}
+    text = "Size is the root mean square difference between two actions' Q-values in the target."
+    if table["effect_by_stage"].notna().any():
+        columns["Stage's own"] = [number(size, 3) for size in table["effect_by_stage"]]
+        text += " Stage's own is the part that no other stage shares."
+    if (table["effect_from_residuals"] > 0).any():
+        columns["From residuals"] = [number(size, 3) for size in table["effect_from_residuals"]]
+        text += " From residuals is the part that the later formulas omit."
+    if any(gaps):
+        distinct = [sorted({gap for gap in at_stage if not np.isnan(gap)}) for at_stage in gaps]
+        columns["Sources differ by"] = [
+            " or ".join(number(gap, 3) for gap in each) or "-" for each in distinct
+        ]
+        text += " The less a source is found to differ, the more is borrowed from it."
+    columns["Propensities"] = [rule.fit.details.propensities or "-" for rule in fit.policy.rules]
+    if "fitted" in columns["Propensities"]:
+        text += " Fitted propensities allow for the measured confounders, and for no others."
+    rows = list(zip(map(label, fit.stages), *columns.values(), strict=True))
+    return Section("Effects of the actions", ["Stage", *columns], rows, [text])
+
+
+def _support(fit: Results) -> list[str]:
+    """How often a lack of support changed the advice."""
+    if not any(rule.fit.support for rule in fit.policy.rules):
+        return []
+    changed = {t: stage.unsupported for t, stage in enumerate(fit.record.stages) if stage.unsupported}
+    if not changed:
+        return ["Some actions are rare for some subjects, but a lack of support changed nobody's advice."]
+    shares = [f"{share:.1%}" if share >= 0.001 else "under 0.1%" for share in sorted(changed.values())]
+    extent = shares[0] if shares[0] == shares[-1] else f"{shares[0]} to {shares[-1]}"
+    return [
+        f"A lack of support changed the advice for {extent} of the target at stage {_stages(fit, list(changed))}: "
+        "similar subjects rarely took the action with the largest Q-value. The method's support= sets or lifts this."
+    ]
 
 
 def _coefficients(fit: Results, most: int, inference: pd.DataFrame | None) -> list[Section]:
@@ -231,8 +273,13 @@ def _recommended(fit: Results) -> Section:
     if sum(max(len(action), 6) + 2 for action in actions) <= 85:
         cells = [[f"{at_stage[a]:.1%}" if a in at_stage else "-" for a in actions] for at_stage in shares]
         return Section(
-            title, ["Stage", *actions], [[stage, *row] for stage, row in zip(stages, cells, strict=True)]
+            title,
+            ["Stage", *actions],
+            [[stage, *row] for stage, row in zip(stages, cells, strict=True)],
+            _support(fit),
         )
     top = [sorted(at_stage.items(), key=lambda item: -item[1])[:4] for at_stage in shares]
     lines = [", ".join(f"{action}: {share:.1%}" for action, share in row if share) for row in top]
-    return Section(title, ["Stage", "Most often"], list(zip(stages, lines, strict=True)), left=(0, 1))
+    return Section(
+        title, ["Stage", "Most often"], list(zip(stages, lines, strict=True)), _support(fit), left=(0, 1)
+    )

@@ -6,14 +6,17 @@ import numpy as np
 
 from ..arrays import thinned
 from ..errors import Notice, TransQError, show
+from ..study import Propensities
 from .notices import notes_on, warnings_on
 from .policy import best_action
 from .record import Record, StageRecord
 from .training import Training
 
 
-def draw_up(training: Training, arguments: dict[str, str], weights: object) -> tuple[Record, list[Notice]]:
-    """The record, and what to warn of. `weights` is that argument of `qlearn`.
+def draw_up(
+    training: Training, arguments: dict[str, str], weights: object, propensities: Propensities | None
+) -> tuple[Record, list[Notice]]:
+    """The record, and what to warn of. The last two are those arguments of `qlearn`.
 
     The in-sample value is the weighted mean, over the target's subjects, of `max_a Q(first state, a)`.
     """
@@ -32,9 +35,10 @@ def draw_up(training: Training, arguments: dict[str, str], weights: object) -> t
         value=float(np.average(entry[valued], weights=w[valued])) if valued.any() else np.nan,
         n_valued=int(valued.sum()),
         uses_sources=training.uses_sources,
-        notes=[notice.text for notice in notices] + notes_on(training, stages),
+        notes=[notice.text for notice in notices] + notes_on(training, stages, propensities is not None),
         is_weighted=weights is not None,
         weights_column=weights if isinstance(weights, str) else None,
+        propensities=propensities,
     )
     return record, notices
 
@@ -44,8 +48,9 @@ def _stage_record(training: Training, t: int) -> StageRecord:
     stage, n_tasks = learnt.stage, prepared.arrays.n_tasks
     weights = prepared.row_weights[prepared.rows(t).positions]
     advised = (stage.task == 0) & np.isfinite(learnt.best_value) & (weights > 0)
-    q, shares = learnt.q[advised], weights[advised] / weights[advised].sum()
+    q, shares = learnt.supported_q[advised], weights[advised] / weights[advised].sum()
     n_best = (q == learnt.best_value[advised, None]).sum(axis=1)
+    is_changed = best_action(q) != best_action(learnt.q[advised])
     used = np.flatnonzero(learnt.weights)
     return StageRecord(
         method=repr(training.methods[t]),
@@ -55,4 +60,5 @@ def _stage_record(training: Training, t: int) -> StageRecord:
         recommended=np.bincount(best_action(q), shares, q.shape[1]).tolist() if advised.any() else [],
         tied=float(shares[n_best > 1].sum()),
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
+        unsupported=float(shares[is_changed].sum()),
     )

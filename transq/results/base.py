@@ -96,7 +96,10 @@ class Results:
             `n_target`, `n_source`, `n_terms` and `n_nonzero`; `lambda_pooled`, `lambda_correction` and
             `lambda_target`; `violation` of the optimality conditions; `transfer_share`; the held-out
             `error_target_only` and `error_transfer`, with their `gain` and `gain_se`; and `n_stand_ins`, the
-            steps at which cvxpy failed and the homotopy's solution stood in.
+            steps at which cvxpy failed and the homotopy's solution stood in. Then the root mean square
+            difference between two actions' Q-values, `effect`; its parts `effect_by_stage`, which no other stage
+            shares, and `effect_from_residuals`, which later formulas omit; and `unsupported`, the share of the
+            target whose advice a lack of support changed.
         """
         return tables.stages(self.policy, self.record)
 
@@ -106,7 +109,8 @@ class Results:
         Returns
         -------
         DataFrame
-            `n`, `used`, `error`, and the target-only fit's `error_target_only` to compare it with.
+            `n`, `used`, `error`, and the target-only fit's `error_target_only` to compare it with; and
+            `effect_difference`, how far its contrasts were found to lie from the target's.
         """
         return tables.sources(self.policy, self.record)
 
@@ -128,7 +132,10 @@ class Results:
         return self.policy.predict(new, stage)
 
     def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
-        """Each row's best feasible action. The arguments are as for `predict`.
+        """Each row's best action among those that are feasible and supported. The arguments are as for `predict`.
+
+        An action that subjects like this one hardly ever took is passed over unless it is clearly the best, so the
+        advice can differ from the largest Q-value: see `support` in `TransLasso`.
 
         Returns
         -------

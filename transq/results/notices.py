@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import Notice, count, few, show
 from ..induction import ENDED
+from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
 from ..study import Cause, Why
 from ..study.lost_effects import lost_effects
@@ -91,14 +92,21 @@ def _thin_tasks(training: Training, stages: Sequence[StageRecord]) -> list[Notic
 def _lost_effects(training: Training) -> list[Notice]:
     prepared = training.prepared
     layout, stages = prepared.trajectories.layout, lost_effects(prepared, training.learnt)
+    stages = [t for t in stages if not all(later.hands_back_regret for later in training.learnt[t + 1 :])]
     if not stages:
         return []
+    is_recovered = all(training.learnt[t].fit.details.effects.get("unexplained") for t in stages)
+    outcome = (
+        "The advice takes that part of its effect from those residuals, which is less precise"
+        if is_recovered
+        else "That part of its effect is lost to the advice"
+    )
     action = prepared.codings[stages[0]].model.action[0]
     term = f"lag({action})" if layout.is_long else action
     text = (
         f"The action at {_at([layout.stages[t] for t in stages])} predicts the residuals of a later stage whose "
-        f"formula leaves it out, so that part of its effect is lost to the advice. Add {term} to the later "
-        "formulas, with the covariates that decided it or modify it."
+        f"formula leaves it out. {outcome}. Add {term} to the later formulas, with the covariates that "
+        "decided it or modify it."
     )
     return [Notice(text, "lost effect")]
 
@@ -118,7 +126,7 @@ def from_methods(policy: Policy) -> list[Notice]:
     return [Notice(f"At {_at(labels)}, {text}.", topic) for (text, topic), labels in found.items()]
 
 
-def notes_on(training: Training, stages: Sequence[StageRecord]) -> list[str]:
+def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities: bool) -> list[str]:
     """What the summary should say that needs no warning."""
     prepared = training.prepared
     found, labels = prepared.trajectories, prepared.trajectories.layout.stages
@@ -131,6 +139,12 @@ def notes_on(training: Training, stages: Sequence[StageRecord]) -> list[str]:
         notes.append("This method uses the target alone.")
     if len(found.layout.tasks) == 1 and any(method.uses_sources for method in training.methods):
         notes.append("There are no sources, so nothing is transferred.")
+    if has_propensities and not any(method.uses_propensities for method in training.methods):
+        notes.append("This method does not use propensity=; evaluate() and compare() do.")
+    if any(isinstance(m, Penalised) and m.separate_contrasts and not m.team for m in training.methods):
+        notes.append(
+            "With these settings one lasso fits all the terms, so the contrasts are not guarded against confounding."
+        )
     endings = [int((stage.successor == ENDED).sum()) for stage in prepared.arrays.stages[:-1]]
     if early := sum(endings):
         notes.append(f"{count(early, 'subject')} ended before the last stage; their future reward is 0.")

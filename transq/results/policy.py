@@ -63,9 +63,12 @@ class Rule:
         allowed, _ = self.coding.open_actions(rows, encoded.complete)
         return encoded.design, allowed & self.candidates
 
-    def q_values(self, rows: Rows) -> Floats:
-        """Rows by the coding's actions; NaN where an action is not open or a covariate is missing."""
-        return self.fit.open_q_values(*self.encode(rows))
+    def q_values(self, rows: Rows, supported: bool = False) -> Floats:
+        """Rows by the coding's actions; NaN where an action is not open or a covariate is missing.
+
+        With `supported`, also where an action would be the best but lacks support.
+        """
+        return (self.fit.supported_q_values if supported else self.fit.open_q_values)(*self.encode(rows))
 
 
 @dataclass(frozen=True)
@@ -185,7 +188,7 @@ class Policy:
         for t, rows in parts:
             rule = self.rules[t]
             columns = np.array([find_label(label, labels) for label in rule.labels], np.int64)
-            q[np.ix_(rows.positions, columns)] = rule.q_values(rows)[:, rule.candidates]
+            q[np.ix_(rows.positions, columns)] = rule.q_values(rows, deciding)[:, rule.candidates]
         return q, labels
 
     def predict(self, new: pd.DataFrame, stage: Any) -> pd.DataFrame:

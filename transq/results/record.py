@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..study import Propensities
+
 
 @dataclass(frozen=True)
 class StageRecord:
@@ -14,6 +16,7 @@ class StageRecord:
     recommended: list[float]  # the share of the target advised each action
     tied: float  # the share of the target whose best action is not unique
     spread: list[float]  # each column's standard deviation, to rank the coefficients
+    unsupported: float = 0.0  # the share of the target whose advice a lack of support changed
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,4 @@ class Record:
     notes: list[str]
     is_weighted: bool
     weights_column: str | None  # None if the weights were an array, or there were none
+    propensities: Propensities | None = None

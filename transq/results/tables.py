@@ -61,6 +61,10 @@ def stages(policy: Policy, record: Record) -> pd.DataFrame:
                 "gain": held_out.get("target_only", np.nan) - held_out.get("transfer", np.nan),
                 "gain_se": held_out.get("gain_se", np.nan),
                 "n_stand_ins": len(details.stand_ins),
+                "effect": details.effects.get("size", np.nan),
+                "effect_by_stage": details.effects.get("by_stage", np.nan),
+                "effect_from_residuals": details.effects.get("unexplained", np.nan),
+                "unsupported": stage.unsupported,
             }
         )
     return pd.DataFrame(rows, label_index(policy.layout.stages, "stage"))
@@ -68,11 +72,12 @@ def stages(policy: Policy, record: Record) -> pd.DataFrame:
 
 def sources(policy: Policy, record: Record) -> pd.DataFrame:
     names = list(policy.layout.tasks[1:])
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for rule, stage in zip(policy.rules, record.stages, strict=True):
         details = rule.fit.details
         used, errors = details.used or [False] * len(names), details.source_errors or [np.nan] * len(names)
         alone = details.held_out.get("target_only", np.nan)
-        rows += [(n, u, error, alone) for n, u, error in zip(stage.used[1:], used, errors, strict=True)]
+        gaps = details.source_effects or [np.nan] * len(names)
+        rows += zip(stage.used[1:], used, errors, [alone] * len(names), gaps, strict=True)
     index = stage_index(policy, [names] * len(policy.rules), "source")
-    return pd.DataFrame(rows, index, ["n", "used", "error", "error_target_only"])
+    return pd.DataFrame(rows, index, ["n", "used", "error", "error_target_only", "effect_difference"])

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from . import kernels
 
+MOST_MOMENTS = 4_000_000  # numbers that a Gram matrix holds in place of its rows: 32 MB
 _NO_MOMENTS = np.empty((0, 0, 0))
 
 
@@ -29,8 +30,7 @@ class Design:
     @classmethod
     def from_dense(cls, matrix: Floats) -> Design:
         """A plain matrix, as a design with one action."""
-        states = np.ascontiguousarray(matrix, dtype=float)
-        return cls(states, np.zeros(len(states), np.int64), sparse.eye_array(states.shape[1], format="csc"))
+        return one_action(np.ascontiguousarray(matrix, dtype=float))
 
     @property
     def n_rows(self) -> int:
@@ -115,10 +115,16 @@ class Design:
     def is_tall(self) -> bool:
         """Whether Gram columns come more cheaply from moments than from the rows."""
         q = self.states.shape[1]
-        return self.n_rows >= 2 * self.n_actions * q and self.n_actions * q * q <= 4_000_000
+        return self.n_rows >= 2 * self.n_actions * q and self.n_actions * q * q <= MOST_MOMENTS
 
     def gram(self, weights: Floats) -> Gram:
         return Gram(self, weights, self.moments(weights) if self.is_tall else _NO_MOMENTS)
+
+
+def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
+    """The design `states @ maps`, which no action changes."""
+    maps = sparse.eye_array(states.shape[1]) if maps is None else maps
+    return Design(states, np.zeros(len(states), np.int64), sparse.csc_array(maps))
 
 
 @dataclass(frozen=True)

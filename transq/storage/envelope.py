@@ -15,7 +15,7 @@ from ..errors import TransQError, show
 from ..version import __version__
 
 FORMAT = "transq"
-VERSION = 1
+VERSION = 2
 KINDS = ("fit", "agent")
 _GLANCE = 65_536  # bytes
 
@@ -49,8 +49,8 @@ def write(path: Any, kind: str, content: dict[str, Any]) -> None:
             temporary.unlink()
 
 
-def read(path: Any) -> tuple[str, Any]:
-    """The file's kind and content."""
+def read(path: Any) -> tuple[str, int, Any]:
+    """The file's kind, version and content."""
     file, name = _path(path), show(os.fspath(path))
     foreign = f"{name} is not a transq file: tq.load reads only what fit.save or agent.save wrote."
     try:
@@ -79,7 +79,7 @@ def read(path: Any) -> tuple[str, Any]:
         raise TransQError(f"{name} is damaged: its version or kind is not valid. {remedy}")
     with contextlib.suppress(KeyError, ValueError, RecursionError):
         if checksum(document["content"]) == document["sha256"]:
-            return kind, document["content"]
+            return kind, version, document["content"]
     raise TransQError(f"{name} is damaged or was edited: its checksum does not match. {remedy}")
 
 

@@ -42,13 +42,13 @@ def save(path: Any, kind: str, write: Callable[[Functions], dict[str, Any]]) -> 
 
 
 @contextmanager
-def reading(path: Any, functions: Functions) -> Iterator[tuple[str, Any]]:
-    """The file's kind and content. Whatever goes wrong in decoding them becomes an error about the file."""
-    kind, content = envelope.read(path)
+def reading(path: Any, functions: Functions) -> Iterator[tuple[str, int, Any]]:
+    """The file's kind, version and content. Whatever goes wrong in decoding them becomes an error about the file."""
+    kind, version, content = envelope.read(path)
     name = show(os.fspath(path))
     try:
         functions.require(content["functions"])
-        yield kind, content
+        yield kind, version, content
     except TransQError as error:
         raise TransQError(f"{name} cannot be loaded. {error}") from None
     except _MALFORMED as error:

@@ -9,14 +9,16 @@ import numpy as np
 from ..errors import TransQError
 from ..formula import Vocabulary
 from ..methods import Details, StageFit
+from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
+from ..study import Propensities
 from ..trajectories import Layout
 from ..trajectories.codes import Limits
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .codings import Expressions, coding_codec
 from .functions import Functions
 from .migration import migrated
-from .values import FLAG, INTEGER, LABELS, NUMBER, NUMBERS, TEXT, VALUE, VECTOR
+from .values import FLAG, INTEGER, LABELS, MATRIX, NUMBER, NUMBERS, SPARSE, TEXT, VALUE, VECTOR
 
 _KEYS = fields(dict, dict.fromkeys(("id", "stage", "task"), optional(TEXT)))
 _COEFFICIENTS = fields(dict, {"pooled": VECTOR, "correction": VECTOR, "resolution": NUMBER})
@@ -51,6 +53,7 @@ _STAGE_RECORD = fields(
         "recommended": NUMBERS,
         "tied": NUMBER,
         "spread": NUMBERS,
+        "unsupported": NUMBER,
     },
 )
 _DETAILS = {  # each is optional
@@ -64,7 +67,11 @@ _DETAILS = {  # each is optional
     "transfer_share": NUMBER,
     "warnings": list_of(TEXT),
     "stand_ins": list_of(TEXT),
+    "effects": by_name(NUMBER),
+    "source_effects": NUMBERS,
+    "propensities": TEXT,
 }
+_SUPPORT = optional(fields(Support, {"threshold": optional(NUMBER), "logits": MATRIX, "errors": SPARSE}))
 
 
 def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
@@ -88,6 +95,7 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
         "stages": stages,
         "report": _RECORD.write(fit.record),
+        "propensity": _propensity_codec(functions).write(fit.record.propensities),
     }
 
 
@@ -102,9 +110,26 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
         _check_stage(rule, record, len(tasks))
     layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
     report = _RECORD.read(saved["report"])
+    report["propensities"] = given = _propensity_codec(functions).read(saved["propensity"])
+    expect(given is None or len(given.by_stage) == len(labels), "its propensities are for other stages")
     return Policy(layout, rules, _VOCABULARY.read(saved["vocabulary"])), Record(
         gamma=float(saved["gamma"]), stages=records, **report
     )
+
+
+def _propensity_codec(functions: Functions) -> Codec:
+    """Numbers by row are not written, since they are the subjects'. An empty list stands for them."""
+
+    def write(given: Propensities) -> dict[str, Any]:
+        by_stage = [[] for _ in given.by_stage] if given.is_by_row else given.by_stage
+        scope = functions.write_captured(given.expressions, given.scope)
+        return {"stages": VALUE.write(by_stage), "columns": LABELS.write(given.columns), "scope": scope}
+
+    def read(saved: dict[str, Any]) -> Propensities:
+        scope = functions.read_captured(saved["scope"])
+        return Propensities(list_of(VALUE).read(saved["stages"]), scope, LABELS.read(saved["columns"]))
+
+    return optional(Codec(write, read))
 
 
 def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
@@ -114,6 +139,7 @@ def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
         **_COEFFICIENTS.write(rule.fit),
         "candidates": _CANDIDATES.write(rule.candidates),
         "saw_no_decision": rule.saw_no_decision,
+        "support": _SUPPORT.write(rule.fit.support),
         "details": {
             name: _DETAILS[name].write(value) for name, value in details.items() if value is not None
         },
@@ -124,7 +150,9 @@ def _read_rule(saved: dict[str, Any], coding: Codec) -> Rule:
     details = {
         name: _DETAILS[name].read(v) for name, v in saved.get("details", {}).items() if name in _DETAILS
     }
-    fit = StageFit(**_COEFFICIENTS.read(saved), details=Details(**details))
+    fit = StageFit(
+        **_COEFFICIENTS.read(saved), details=Details(**details), support=_SUPPORT.read(saved["support"])
+    )
     return Rule(
         coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]), FLAG.read(saved["saw_no_decision"])
     )
@@ -135,8 +163,19 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     lengths = {len(part) for part in (fit.pooled, fit.correction) if part is not None}
     expect(lengths == {width}, "the coefficients do not match the columns")
     expect(len(rule.candidates) == max(len(rule.coding.labels), 1), "the candidates do not match the actions")
-    expect(
-        {len(fit.details.used), len(fit.details.source_errors)} <= {0, n_tasks - 1}, "the sources disagree"
+    by_source: tuple[list[Any], ...] = (
+        fit.details.used,
+        fit.details.source_errors,
+        fit.details.source_effects,
     )
+    expect(set(map(len, by_source)) <= {0, n_tasks - 1}, "the sources disagree")
+    if support := fit.support:
+        shape = (rule.coding.encoder.n_states, len(rule.coding.labels)) if rule.coding.encoder else None
+        expect(
+            support.logits.shape == shape and support.errors.shape[0] == width,
+            "the support does not match the columns",
+        )
+        is_finite = np.isfinite(support.logits).all() and np.isfinite(support.errors.data).all()
+        expect(bool(is_finite) and 0 < (support.threshold or 0.5) <= 0.5, "the support is not valid")
     expect(len(record.present) == len(record.used) == n_tasks, "the counts do not match the tasks")
     expect(not fit.is_fitted or len(record.spread) == width, "the spreads do not match")

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import TransQError, few, show
-from ..formula import Expression
+from ..formula import Expression, Scope
 from ..formula.whitelist import Restricted, check_code, dotted_name
 from .codecs import by_name, list_of
-from .values import TEXT
+from .values import TEXT, VALUE
 
 _LIBRARIES = {"numpy": np, "pandas": pd}
 
@@ -98,6 +98,18 @@ class Functions:
         own, libraries = list_of(TEXT).read(saved["functions"]), by_name(TEXT).read(saved["libraries"])
         modules = {name: _LIBRARIES[library] for name, library in libraries.items()}
         return Restricted(modules | self._nested(own, ""), own, libraries)
+
+    def write_captured(self, expressions: Iterable[Expression], scope: Scope) -> dict[str, Any]:
+        """As `write_scope`, with the settings in `scope`, for formulas that will be parsed again."""
+        settings = {k: v for k, v in scope.items() if not callable(v) and not isinstance(v, ModuleType)}
+        return self.write_scope(expressions) | {"settings": by_name(VALUE).write(settings)}
+
+    def read_captured(self, saved: Mapping[str, Any]) -> Restricted:
+        """The scope stays restricted, whenever the formulas are parsed again."""
+        scope = self.read_scope(saved)
+        for name, value in by_name(VALUE).read(saved["settings"]).items():
+            scope.setdefault(name, value)
+        return scope
 
     def _nested(self, names: Collection[str], prefix: str) -> dict[str, Any]:
         """A dotted name gets a stand-in for its module, which holds nothing else."""

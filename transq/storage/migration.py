@@ -17,7 +17,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     report = {"is_weighted": shown is not None, "weights_column": column} | saved["report"]
     stages = [_stage(stage, float(report["value"])) for stage in saved["stages"]]
     return (
-        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}}
+        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "propensity": None}
         | saved
         | {"report": report, "stages": stages}
     )
@@ -29,7 +29,12 @@ def _stage(saved: dict[str, Any], value: float) -> dict[str, Any]:
     spreads = np.array(saved["report"]["spread"], float)
     spread = float(np.nansum(np.abs(coef * spreads))) if spreads.shape == coef.shape else 0.0
     causes = dict(saved["report"]["left_out"])
-    return {
-        "resolution": resolution(float(np.nan_to_num(value)), spread),
-        "saw_no_decision": "no decision (return carried back)" in causes,
-    } | saved
+    return (
+        {
+            "resolution": resolution(float(np.nan_to_num(value)), spread),
+            "saw_no_decision": "no decision (return carried back)" in causes,
+            "support": None,
+        }
+        | saved
+        | {"report": {"unsupported": 0.0} | saved["report"]}
+    )

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..errors import TransQError, show
 from .codecs import Codec, expect, list_of, typed
@@ -126,8 +127,22 @@ def _array(ndim: int) -> Codec:
     return Codec(_write_numbers, read)
 
 
+def _write_sparse(matrix: sparse.csc_array) -> dict[str, Any]:
+    entries = matrix.tocoo()
+    where = {"rows": entries.row.tolist(), "columns": entries.col.tolist()}
+    return {"shape": list(matrix.shape), **where, "values": _write_numbers(entries.data)}
+
+
+def _read_sparse(saved: Any) -> sparse.csc_array:
+    shape, rows, columns = (list_of(INTEGER).read(saved[key]) for key in ("shape", "rows", "columns"))
+    expect(len(shape) == 2 and shape[1] <= len(columns), "a matrix has the wrong shape")  # no column is empty
+    where = (np.array(rows, np.int32), np.array(columns, np.int32))
+    return sparse.csc_array((VECTOR.read(saved["values"]), where), shape=tuple(shape))
+
+
 TEXT, INTEGER, FLAG = _scalar(str), _scalar(int), _scalar(bool)
 NUMBER, VECTOR, MATRIX = Codec(_write_numbers, float), _array(1), _array(2)
 NUMBERS = Codec(VECTOR.write, lambda saved: VECTOR.read(saved).tolist())
+SPARSE = Codec(_write_sparse, _read_sparse)
 VALUE = Codec(write_value, read_value)
 LABELS = list_of(VALUE, tuple)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class _Job:
     m: int
     seed: int
     exact: bool
+    refits: bool = True  # False leaves out the shrunken estimate
 
     def run(self, numbers: Iterable[int]) -> list[_Replicate]:
         with one_thread():
@@ -58,10 +60,14 @@ class _Job:
 
     def _replicate(self, number: int) -> _Replicate:
         counts, drawn = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
-        weights = [counts[unit].astype(float) for unit in self.row_units]
-        fits = [learnt.fit for learnt in induce(self.arrays, self.methods, weights=weights, exact=self.exact)]
+        fits = []
+        if self.refits:
+            weights = [counts[unit].astype(float) for unit in self.row_units]
+            fits = [
+                learnt.fit for learnt in induce(self.arrays, self.methods, weights=weights, exact=self.exact)
+            ]
         return _Replicate(
-            shrunken=np.concatenate([fit.coef for fit in fits]),
+            shrunken=np.concatenate([np.zeros(0), *(fit.coef for fit in fits)]),
             debiased=self.debiased_at(drawn),
             drawn=drawn.astype(np.int16),
             lost_a_level=any(not counts[holders].any() for holders in self.rare),
@@ -102,7 +108,11 @@ def bootstrap(
         ties = max((chain.tied_share(t, learnt[t]) for t in range(1, len(learnt))), default=0.0)
         size = _adaptive_size(n, ties) if m == "adaptive" else n if m == "n" else int(m)
         rare = _rare_groups(training, row_units)
-        job = _Job(prepared.arrays, training.tuned_methods, row_units, rare, chain, units, size, seed, exact)
+        # The default intervals do not need the refits, so the slow ones of a team wait until they are asked for.
+        refits = exact or not any(method.team for method in training.methods)
+        job = _Job(
+            prepared.arrays, training.tuned_methods, row_units, rare, chain, units, size, seed, exact, refits
+        )
     replicates = _run(job, n_boot, n_jobs, progress)
     with one_thread():
         estimate, errors = _estimate_and_errors(job, replicates)
@@ -116,10 +126,20 @@ def bootstrap(
             )
     n_lost, n_uncertified = sum(r.lost_a_level for r in replicates), sum(r.is_uncertified for r in replicates)
     resampling = Resampling(n_boot, n, size, ties, cluster, n_lost, n_uncertified, caveats)
-    shrunken = np.array([replicate.shrunken for replicate in replicates])
+    shrunken = _shrunken(replicates) if refits else partial(_refitted, job, n_boot, n_jobs, progress)
     result = Bootstrap(fit, resampling, estimate, errors, shrunken, projections, chain.units)
     _warn(result)
     return result
+
+
+def _shrunken(replicates: list[_Replicate]) -> Floats:
+    if n_uncertified := sum(replicate.is_uncertified for replicate in replicates):
+        warn(f"{count(n_uncertified, 'replicate')} failed the optimality check.")
+    return np.array([replicate.shrunken for replicate in replicates])
+
+
+def _refitted(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> Floats:
+    return _shrunken(_run(replace(job, refits=True), n_boot, n_jobs, progress))
 
 
 def _adaptive_size(n: int, ties: float) -> int:
@@ -206,5 +226,3 @@ def _warn(result: Bootstrap) -> None:
             f"{resampling.n_lost:,} of {resampling.n_boot:,} resamples lost an action or a level. They are kept: the "
             "default intervals allow for it, and percentile and basic intervals use what each resample could estimate."
         )
-    if resampling.n_uncertified:
-        warn(f"{count(resampling.n_uncertified, 'replicate')} failed the optimality check.")

@@ -23,6 +23,7 @@ from ...induction import Learnt
 from ...methods import Structure
 from ...methods.basis import standard_basis
 from ...methods.ols import ALIASED, independent_columns
+from ...methods.overlap import Overlap
 from ...solvers import Design, Problem
 from .projection import Projection
 
@@ -39,11 +40,13 @@ NEIGHBOUR_CANDIDATES, NEIGHBOUR_ROWS = 40, 3000
 # A column's link to a margin is taken for chance unless its squared z statistic exceeds this: p is 0.0005, so
 # that among hundreds of columns hardly any passes by luck.
 MARGIN_EVIDENCE = 12
+# A shrunken coefficient below this share of its standard error in the target is no reason to enter the core.
+FAINT = 0.5
 _DEPENDENT = 1e-7  # of a standardised column's length
 
 
-def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
-    """A stage's projection, or None if the target has too few rows."""
+def project(learnt: Learnt, is_least_squares: bool, overlap: Overlap | None) -> Projection | None:
+    """A stage's projection, or None if the target has too few rows. `overlap` is for the target's fitted rows."""
     stage, coef = learnt.stage, learnt.fit.coef
     assert coef is not None
     target = np.flatnonzero(stage.task == 0)
@@ -52,6 +55,8 @@ def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
     if n < 3 or not learnt.fit.is_fitted:
         return None
     design, weights = stage.design.take(target[rows]), learnt.weights[target[rows]]
+    if overlap is not None:
+        weights = weights * overlap.weights
     root = np.sqrt(weights / weights.mean())
     x = design.dense() * root[:, None]
 
@@ -66,7 +71,8 @@ def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
         own, to_design = _own_columns(stage.structure), basis.matrix
         z = basis.design(design).dense() * root[:, None]
         z[:, np.linalg.norm(z, axis=0) < _DEPENDENT] = 0
-        wanted = np.arange(p) if is_exact else np.argsort(own)[_core_order(stage.structure, coef, x)]
+        selected = _without_faint_terms(learnt, target[rows], x)
+        wanted = np.arange(p) if is_exact else np.argsort(own)[_core_order(stage.structure, selected, x)]
         core = wanted[independent_columns(z[:, wanted], _DEPENDENT, max(int(CORE_ROOM * n), 2))]
     if not 0 < len(core) < n:
         return None
@@ -97,6 +103,16 @@ def project(learnt: Learnt, is_least_squares: bool) -> Projection | None:
     return Projection(
         rows, root, offset, design.dot(offset), full, design_core, core_map, span, null, unknown, is_exact
     )
+
+
+def _without_faint_terms(learnt: Learnt, rows: Ints, x: Floats) -> Floats:
+    """The coefficients, with 0 for those that the model of the contrasts shrank to nearly nothing."""
+    coef = learnt.fit.coef
+    assert coef is not None
+    if not learnt.fit.details.effects:
+        return coef
+    noise = np.std(learnt.y[rows] - learnt.stage.design.take(rows).dot(coef))
+    return np.where(np.abs(coef) * x.std(axis=0) > FAINT * noise / np.sqrt(len(rows)), coef, 0.0)
 
 
 def _null_directions(x: Floats, own: Ints, lost: dict[int, Ints]) -> Floats:

@@ -10,9 +10,11 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints, is_constant
 from ...errors import few, show
 from ...induction import Learnt, StudyArrays, future, induce, subset
+from ...methods.overlap import Overlap
 from ...results.policy import best_action
 from ...results.training import Training
 from ...solvers import Design
+from .confounding import regret_stages, target_overlap
 from .debias import project
 from .projection import Debiased, Projection
 
@@ -29,30 +31,35 @@ class DebiasedPass:
     arrays: StudyArrays
     projections: list[Projection | None]
     units: list[Ints]  # by stage, the unit of each projected row
+    overlaps: list[Overlap | None]
+    hands_back_regret: list[bool]
     residuals: Sequence[Floats] = ()
 
     def run(self, deviations: Floats | None = None) -> list[Learnt]:
         """A resample enters through its units' weights less 1, which multiply their residuals.
 
         That is the resample's effect to first order, so a resample that is small or loses a level stays
-        well defined. The maximum over actions is not linearised.
+        well defined. The maximum over actions is not linearised. Overlap weights change with the resample too, since
+        their propensities are fitted; that takes out the part of the noise that they balance.
         """
         methods = [Debiased(projection) for projection in self.projections]
         if deviations is not None:
-            for method, unit, residual in zip(methods, self.units, self.residuals, strict=True):
-                method.noise = deviations[unit] * residual
+            for method, unit, overlap, residual in zip(
+                methods, self.units, self.overlaps, self.residuals, strict=True
+            ):
+                change = overlap.change(deviations[unit]) if overlap and len(unit) else 0.0
+                method.noise = (deviations[unit] + change) * residual
         return induce(self.arrays, methods, value=self._value, exact=False)
 
     def _value(self, t: int, learnt: Learnt) -> Floats:
-        """Each row's value: `max_a Q(s, a)` or, where the core leaves columns out, `y + max_a Q(s, a) - Q(s, A)`.
+        """Each row's value: `max_a Q(s, a)`, or else observed plus regret, `y + max_a Q(s, a) - Q(s, A)`.
 
-        In the second form the terms without the action cancel, so the shrinkage of those does not pass on.
+        In the second form the terms without the action cancel, so neither their shrinkage nor their faults pass on.
         """
-        value, projection = learnt.best_value, self.projections[t]
-        if projection is not None and not projection.is_exact:
-            rows = projection.rows
-            value[rows] += learnt.y[rows] - learnt.q[rows, self.arrays.stages[t].design.action[rows]]
-        return value
+        projection = self.projections[t]
+        if projection is not None and (self.hands_back_regret[t] or not projection.is_exact):
+            return learnt.regret_value
+        return learnt.best_value
 
     def coefficients(self, deviations: Floats | None = None) -> Floats:
         fits = [learnt.fit for learnt in self.run(deviations)]
@@ -80,12 +87,14 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
     """The pass, its outcome on the data, and the caveats to warn of."""
     arrays, labels = training.prepared.arrays, training.prepared.trajectories.layout.stages
     rows = [np.flatnonzero(stage.task == 0) for stage in arrays.stages]
+    overlaps = [target_overlap(s, m) for s, m in zip(training.learnt, training.methods, strict=True)]
     projections = [
-        project(s, m.is_least_squares) for s, m in zip(training.learnt, training.methods, strict=True)
+        project(s, m.is_least_squares, o)
+        for s, m, o in zip(training.learnt, training.methods, overlaps, strict=True)
     ]
     alone, caveats = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed), []
     for t in reversed(range(1, len(rows) if arrays.gamma else 0)):
-        q = training.learnt[t].q[rows[t]]
+        q = training.learnt[t].supported_q[rows[t]]
         unsupported = _unsupported(alone.stages[t].design, q, projections[t])
         actions = few(training.prepared.codings[t].labels[a] for a in np.flatnonzero(unsupported.any(axis=0)))
         opening = (
@@ -106,7 +115,7 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
         )
 
     units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
-    chain = DebiasedPass(alone, projections, units)
+    chain = DebiasedPass(alone, projections, units, overlaps, regret_stages(training, overlaps))
     learnt = chain.run()
     projections = [p if s.fit.is_fitted else None for p, s in zip(projections, learnt, strict=True)]
     residuals = [

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...arrays import Floats, Ints, looked_up
 from ...errors import TransQError, check_choice, check_number, few, nearest, show
 from ...report import Summary
 from ...results import Results
-from ...results.policy import label_series
+from ...results.policy import best_action, label_series
 from ...trajectories import Rows, as_frame
 from ..resampling import Resampling
 from ..student import t_table
@@ -32,8 +33,6 @@ class Bootstrap:
         The estimate that the intervals are centred on, indexed like `fit.params`.
     bse : Series
         Its standard errors.
-    replicates : DataFrame
-        The shrunken estimate in each resample.
     m, n_lost : int
         The target's resample size, and how many resamples lost an action or a level.
 
@@ -57,7 +56,7 @@ class Bootstrap:
         resampling: Resampling,
         debiased: Floats,
         errors: Floats,
-        shrunken: Floats,
+        shrunken: Floats | Callable[[], Floats],
         projections: list[Projection | None],
         units: list[Ints],
     ) -> None:
@@ -75,7 +74,13 @@ class Bootstrap:
         index = self.params.index
         self.debiased = pd.Series(np.where(unknown, np.nan, debiased), index, name="debiased")
         self.bse = pd.Series(np.where(unknown, np.nan, errors.std(axis=0, ddof=1)), index, name="se")
-        self.replicates = pd.DataFrame(shrunken, columns=index)
+        self._shrunken = shrunken
+
+    @cached_property
+    def replicates(self) -> pd.DataFrame:
+        """The shrunken estimate in each resample. With a model of the contrasts, the first use refits them all."""
+        values = self._shrunken() if callable(self._shrunken) else self._shrunken
+        return pd.DataFrame(values, columns=self.params.index)
 
     def _degrees_of_freedom(self, t: int, influence: Floats) -> Floats:
         """Satterthwaite's: `1 / sum(share^2)`, over each unit's share of an estimate's squared influence."""
@@ -230,7 +235,10 @@ class Bootstrap:
         rule, columns, projection = self.fit.policy.rules[t], self._columns[t], self._projections[t]
         design, allowed = rule.encode(rows)
         q, n_open = rule.fit.open_q_values(design, allowed), allowed.sum(axis=1)
-        order = np.argsort(-q, axis=1, kind="stable")
+        is_advised = (
+            np.arange(q.shape[1]) == best_action(rule.fit.supported_q_values(design, allowed))[:, None]
+        )
+        order = np.argsort(np.where(is_advised, -np.inf, -q), axis=1, kind="stable")
         best, second = order[:, 0], order[:, min(1, q.shape[1] - 1)]
         reference = design.under(best).dense()
         found = self._infer(reference - design.under(second).dense(), alpha, columns)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...arrays import is_constant, one_thread
 from ...errors import TransQError, check_choice, check_integer, check_optional_integer, count, few, show, warn
+from ...formula import caller_scope
 from ...results import Results
 from ...study import Prepared, prepare_new
 from ...trajectories import as_frame, explaining, find_label, locate
@@ -70,10 +71,18 @@ def _scored(fit: Results, data: pd.DataFrame | None, options: Options) -> Scored
     check_optional_integer("n_repeats", options.n_repeats, 1)
     check_integer("seed", options.seed)
     needs_propensity = options.estimator != "fqe"
+    given, scope, inherited = options.propensity, caller_scope(), fit.record.propensities
+    if given is None and inherited is not None and needs_propensity:
+        if inherited.is_by_row and data is not None:
+            raise TransQError(
+                "The fit's propensities were an array, so these subjects' are unknown. Give propensity= here, or "
+                "fit with a column's name."
+            )
+        given, scope = inherited.by_stage, inherited.scope
     if data is None:
-        return Scored(fit.training.prepared, options.propensity, needs_propensity)
+        return Scored(fit.training.prepared, given, scope, needs_propensity)
     with explaining(data := as_frame(data)):
-        return Scored(_held_out(fit, data), options.propensity, needs_propensity)
+        return Scored(_held_out(fit, data), given, scope, needs_propensity)
 
 
 def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], options: Options) -> Evaluation:
@@ -99,7 +108,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
 
     who = count(len(scored.weights), "target subject")
     who += f", in {valuer.n_units:,} clusters" if options.cluster else ""
-    notes = [f"{NAMES[estimator]} on {who}, {how}. {assumptions(scored, estimator, options.propensity)}"]
+    notes = [f"{NAMES[estimator]} on {who}, {how}. {assumptions(scored, estimator)}"]
     notes += shrinkage(found)
     shown = {name: each for name, each in by_split.items() if name not in withheld}
     notes += spread_of_splits({name: [split.value for split in each] for name, each in shown.items()})

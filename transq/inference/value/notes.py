@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ...errors import few
 from ...report.document import number
+from ...study.propensities import is_formula
 from .bounds import Bounds
 from .scoring import Scored
 from .valuer import Valued
@@ -28,7 +28,7 @@ _USE_FQE = (
 )
 
 
-def assumptions(scored: Scored, estimator: str, propensity: Any) -> str:
+def assumptions(scored: Scored, estimator: str) -> str:
     if estimator == "fqe":
         text = (
             "It uses no propensities. It assumes that the formulas hold every confounder, and are right for "
@@ -37,10 +37,10 @@ def assumptions(scored: Scored, estimator: str, propensity: Any) -> str:
         if not scored.is_present[:, 0].all():
             text += " Subjects enter at different stages, and it assumes that no policy would change where."
         return text
-    if propensity is None:
+    if scored.given is None:
         return "The propensities are the actions' frequencies, which assumes that actions were randomised."
-    parts = propensity if isinstance(propensity, list) else [propensity]
-    if any(isinstance(part, str) and "~" in part for part in parts):
+    parts = scored.given if isinstance(scored.given, list) else [scored.given]
+    if any(map(is_formula, parts)):
         return "The propensities are fitted, which assumes no unmeasured confounding."
     return "The propensities are taken as known."
 

@@ -13,6 +13,7 @@ from ...arrays import Floats, Ints
 from ...errors import TransQError, few, show
 from ...induction import Learnt, induce
 from ...methods import Lasso, Method, TransLasso
+from ...methods.lasso import Penalised
 from ...report.summary import label
 from ...results import Results
 from ...results.policy import best_action
@@ -96,12 +97,14 @@ class Candidate:
             rules = self.fit.policy.rules
         else:
             training = self.fit.training
-            methods = [_alone(m) if is_word(self.policy, TARGET_ONLY) else m for m in training.methods]
+            methods = training.methods
+            if not self.is_own:
+                methods = list(map(_alone if self.is_learnt else _for_q_values, methods))
             value = None if self.is_learnt else self._value
             learnt = induce(training.prepared.arrays, methods, weights=weights, value=value, exact=False)
             rules = dataclasses.replace(training, learnt=learnt).policy.rules
         q = [
-            rule.fit.open_q_values(stage.design, stage.allowed & rule.candidates)
+            rule.fit.supported_q_values(stage.design, stage.allowed & rule.candidates)
             for stage, rule in zip(stages, rules, strict=True)
         ]
         chosen = [best_action(values) for values in q] if self.is_learnt else self.chosen
@@ -141,5 +144,16 @@ def _alone(method: Method) -> Method:
     """The method's counterpart without sources."""
     if isinstance(method, TransLasso):
         shared = (f.name for f in dataclasses.fields(Lasso) if f.name != "lambda_target")
-        return Lasso(**{name: getattr(method, name) for name in shared})
-    return Lasso() if method.uses_sources else method
+        return Lasso(
+            **{name: getattr(method, name) for name in shared} | {"separate_contrasts": bool(method.team)}
+        )
+    return Lasso(separate_contrasts=bool(method.team)) if method.uses_sources else method
+
+
+def _for_q_values(method: Method) -> Method:
+    """The method that fits a given policy's Q-functions. Their whole error counts, so the plain lasso suits them."""
+    return (
+        dataclasses.replace(method, separate_contrasts=False, support=True)
+        if isinstance(method, Penalised)
+        else method
+    )

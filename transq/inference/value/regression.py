@@ -15,8 +15,8 @@ from scipy import linalg, optimize
 
 from ...arrays import Bools, Floats
 from ...methods import Structure
-from ...methods.basis import CONSTANT, standard_basis
-from ...solvers import Design, Gram
+from ...methods.basis import CONSTANT, evenly_treated, standard_basis
+from ...solvers import Design
 
 MOST_NOISE = 0.5  # noise then at most doubles over any horizon, as 1 + 1/2 + 1/4 + ...
 NEGLIGIBLE = 1e-7  # of a standardised column's length; what is shorter is rounding error
@@ -36,19 +36,11 @@ class Columns:
         """Standardise as if every row had taken every action, so that a rare one is on the others' scale."""
         if not weights.any():
             return cls(design, *np.zeros((3, design.n_columns), bool))
-        basis = standard_basis(structure, _under_every_action(design, weights))
+        basis = standard_basis(structure, evenly_treated([design], [weights]), is_even=True)
         blocks = list(enumerate(structure.blocks))
         levels = basis.columns_of(b for b, block in blocks if block.action_only)
         prognostic = basis.columns_of(b for b, block in blocks if not block.uses_action)
         return cls(basis.design(design), basis.columns_of([CONSTANT]), levels, prognostic)
-
-
-def _under_every_action(design: Design, weights: Floats) -> Gram:
-    k = design.n_actions
-    if design.is_tall:
-        return Gram(design, weights, np.tile(design.moments(weights).mean(axis=0), (k, 1, 1)))
-    actions = np.repeat(np.arange(k), design.n_rows)
-    return Design(np.tile(design.states, (k, 1)), actions, design.maps).gram(np.tile(weights, k))
 
 
 def gram_root(design: Design, weights: Floats) -> Floats:

@@ -9,12 +9,13 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import TransQError, count, few, show
-from ...formula import caller_scope
+from ...formula import Scope
 from ...study import Prepared
+from ...study.propensities import Decisions
 from ...trajectories import per_stage
 from .estimators import Followed
 from .policies import AS_OBSERVED, Candidate, at_choice
-from .propensity import Decisions, Propensity, looks_confounded, propensity
+from .propensity import Propensity, looks_confounded, propensity
 
 
 class _Made(NamedTuple):
@@ -26,8 +27,13 @@ class _Made(NamedTuple):
 
 
 class Scored:
-    def __init__(self, prepared: Prepared, given: Any, needs_propensity: bool = True) -> None:
-        self.prepared, self._needs_propensity = prepared, needs_propensity
+    def __init__(self, prepared: Prepared, given: Any, scope: Scope, needs_propensity: bool) -> None:
+        self.prepared, self.given, self._scope, self._needs_propensity = (
+            prepared,
+            given,
+            scope,
+            needs_propensity,
+        )
         found, stages = prepared.trajectories, prepared.arrays.stages
         labels, weights = found.layout.stages, prepared.subject_weights.copy()
         self.is_target = (found.task == 0) & (weights > 0)
@@ -81,7 +87,7 @@ class Scored:
         if not rows.size or not self._needs_propensity:
             return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
         decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
-        fitted = propensity(given, decisions, caller_scope())
+        fitted = propensity(given, decisions, self._scope)
         if given is None and looks_confounded(stage.design.states[rows], decisions, fitted):
             self._confounded.append(prepared.trajectories.layout.stages[t])
         return _Made(rows, action[rows], fitted)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...diagnostics import ImportanceWeights, MMDWeights
 from ...errors import TransQError, show
-from ...methods import OLS, Lasso, TransLasso
+from ...methods import DWOLS, OLS, Lasso, TransLasso
 from ...methods.paper import PaperTransLasso
 from ...storage.values import read_value, write_value
 
@@ -17,6 +17,7 @@ _CLASSES: dict[str, Any] = {
     "TransLasso.paper": PaperTransLasso,
     "Lasso": Lasso,
     "OLS": OLS,
+    "DWOLS": DWOLS,
     "ImportanceWeights": ImportanceWeights,
     "MMDWeights": MMDWeights,
 }
@@ -28,7 +29,7 @@ def write_method(method: Any) -> Mapping[str, Any] | None:
     name = next((name for name, kind in _CLASSES.items() if type(method) is kind), None)
     if name is None:
         raise TransQError(
-            f"A file can name only TransLasso, Lasso and OLS, not {show(method)[:80]}. Use pickle or "
+            f"A file can name only TransLasso, Lasso, OLS and DWOLS, not {show(method)[:80]}. Use pickle or "
             "joblib.dump, and open the result only if you trust it."
         )
     given = {field.name: getattr(method, field.name) for field in dataclasses.fields(method) if field.init}
@@ -47,4 +48,14 @@ def read_method(saved: Mapping[str, Any] | None) -> Any:
         raise TransQError(f"Its method has the argument {min(unknown)}, from a newer transq. Upgrade transq.")
     return kind(
         **{k: (read_method if k == "shift" else read_value)(v) for k, v in saved["arguments"].items()}
+    )
+
+
+def as_in_version_1(method: Any, has_source: bool) -> Any:
+    """The method that fits as it did when the file was written, before the contrasts had a model of their own."""
+    method = method or (TransLasso() if has_source else Lasso())
+    return (
+        dataclasses.replace(method, separate_contrasts=False)
+        if isinstance(method, TransLasso | Lasso)
+        else method
     )

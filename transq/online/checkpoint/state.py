@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from ...api import Call
 from ...errors import check_integer, check_optional_integer
 from ...fit import Fit
 from ...storage import Functions, read_fit, write_fit
-from ...storage.codecs import Codec, by_name, expect, fields, list_of, optional, pairs, typed
+from ...storage.codecs import Codec, expect, fields, list_of, optional, pairs, typed
 from ...storage.values import FLAG, INTEGER, LABELS, NUMBER, TEXT, VALUE
 from ..log import Log
 from ..plan import Plan
 from ..progress import Progress
 from .frames import FRAME
-from .methods import read_method, write_method
+from .methods import as_in_version_1, read_method, write_method
 
 
 def _write_random(rng: np.random.Generator) -> list[str]:
@@ -80,15 +79,13 @@ def _stage_table(functions: Functions) -> dict[str, Codec]:
 def write_agent(plan: Plan, progress: Progress, functions: Functions) -> dict[str, Any]:
     call, table = plan.call, _stage_table(functions)
     stages = zip(plan.stages, call.formula, plan.actions, call.method, call.feasible, strict=True)
-    scope = functions.write_scope(plan.texts.expressions(plan.columns, plan.scope))
-    settings = {k: v for k, v in plan.scope.items() if not callable(v) and not isinstance(v, ModuleType)}
     return {
         "keys": _KEYS.write(call),
         **_CALL.write(call),
         **_PLAN.write(plan),
         "exploration": _argument("exploration", functions).write(plan.exploration),
         "stages": [{key: table[key].write(v) for key, v in zip(table, row, strict=True)} for row in stages],
-        "scope": scope | {"settings": by_name(VALUE).write(settings)},
+        "scope": functions.write_captured(plan.texts.expressions(plan.columns, plan.scope), plan.scope),
         **_LOG.write(progress.log),
         **_PROGRESS.write(progress),
         "waiting": LABELS.write(key for key in progress.log.open if key in progress.waiting),
@@ -96,16 +93,15 @@ def write_agent(plan: Plan, progress: Progress, functions: Functions) -> dict[st
     }
 
 
-def read_agent(saved: dict[str, Any], functions: Functions) -> tuple[Plan, Progress]:
+def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tuple[Plan, Progress]:
     labels, formulas, actions, methods, rules = (
         [codec.read(stage[key]) for stage in saved["stages"]]
         for key, codec in _stage_table(functions).items()
     )
+    if version == 1:
+        methods = [as_in_version_1(method, has_source=saved["source"] is not None) for method in methods]
     call = Call(formulas, **_KEYS.read(saved["keys"]), **_CALL.read(saved), method=methods, feasible=rules)
-    # The scope stays restricted, whenever the formulas are parsed again.
-    scope = functions.read_scope(saved["scope"])
-    for name, value in by_name(VALUE).read(saved["scope"]["settings"]).items():
-        scope.setdefault(name, value)
+    scope = functions.read_captured(saved["scope"])
     exploration = _argument("exploration", functions).read(saved["exploration"])
     plan = Plan(call, tuple(labels), actions, scope=scope, exploration=exploration, **_PLAN.read(saved))
 

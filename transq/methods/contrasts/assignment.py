@@ -1,0 +1,72 @@
+"""Each row's chances: those that the user gave, or else fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from ..base import Sample
+from ..logit import orthonormal
+from .columns import Columns
+from .propensity import Choices, Fitted, fit_propensities, is_contradicted
+
+
+@dataclass(frozen=True)
+class Chances:
+    """How one stage's actions were assigned. Rows are all of the sample's; those not in use have no chances."""
+
+    by_action: Floats
+    weights: Floats  # under which the rows followed those chances
+    kind: str  # see `Details.propensities`
+    is_contradicted: bool  # the chances were given, and the actions do not bear them out
+    # From the logit on the formula's covariates, which is fitted in any case:
+    confounders: Bools
+    logits: Floats  # covariates by actions, for all tasks together
+
+
+def find_chances(samples: Sequence[Sample], columns: Sequence[Columns], orthogonal: bool) -> list[Chances]:
+    """For stages of one shape. Without `orthogonal`, actions count as randomised within each task."""
+    rows = [np.flatnonzero(sample.weights) for sample in samples]
+    choices = [
+        Choices(c.covariates.take(r).dense(), s.design.action[r], s.open_actions[r], s.weights[r], s.task[r])
+        for s, c, r in zip(samples, columns, rows, strict=True)
+    ]
+    fitted = fit_propensities(choices, "tested")
+    if not orthogonal:
+        plain = fit_propensities(choices, "none")
+        return [
+            _laid_out(s, r, replace(p, pooled=f.pooled))
+            for s, r, p, f in zip(samples, rows, plain, fitted, strict=True)
+        ]
+    return [_as_given(*stage) for stage in zip(samples, rows, choices, fitted, strict=True)]
+
+
+def _laid_out(sample: Sample, rows: Ints, fitted: Fitted) -> Chances:
+    by_action = np.zeros(sample.open_actions.shape)
+    by_action[rows] = fitted.chances
+    kind = "fitted" if fitted.confounders.any() else "frequencies"
+    return Chances(by_action, sample.weights, kind, False, fitted.confounders, fitted.pooled)
+
+
+def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> Chances:
+    given, found = sample.assignment, _laid_out(sample, rows, fitted)
+    if given is None:
+        return found
+    weights = sample.weights.copy()
+    if given.covariates is not None:
+        own = replace(choices, covariates=orthonormal(given.covariates[rows]))
+        found.by_action[rows] = fit_propensities([own], "all")[0].chances
+        return replace(found, kind="fitted")
+    if given.chances is not None:
+        chances = given.chances[rows] * choices.is_open
+    else:  # inverse weights make the open actions equally likely
+        assert given.taken is not None
+        chances = choices.is_open.astype(float)
+        weights[rows] /= given.taken[rows] * chances.sum(axis=1)
+    chances /= chances.sum(axis=1, keepdims=True)
+    found.by_action[rows] = chances
+    is_wrong = is_contradicted(replace(choices, weights=weights[rows]), chances)
+    return replace(found, weights=weights, kind="given", is_contradicted=is_wrong)

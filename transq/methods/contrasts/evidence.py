@@ -1,0 +1,142 @@
+"""What one stage's rows say about its contrasts, whatever the treatment-free part is.
+
+With the contrast columns centred at their mean under the propensities, and e the residual from a baseline b(s)
+and the current contrasts,
+
+    z~ = z(s, a) - sum_a' pi(a' | s) z(s, a'),    H = sum(w z~ z~'),    g = sum(w z~ e) + H psi.
+
+`H^-1 g` is a step of G-estimation. It is consistent if either the propensities or the baseline is right.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from .differences import Differences
+
+_CHUNK = 4000  # rows whose centred columns are formed at a time
+
+
+class Centred:
+    """The centred contrast columns of some rows."""
+
+    def __init__(self, states: Floats, action: Ints, chances: Floats, w: Floats, gaps: Differences) -> None:
+        self.x = states if len(gaps.states) == states.shape[1] else states[:, gaps.states]
+        self.action, self.chances, self.w, self.gaps = action, chances, w, gaps
+        self.surprise = np.eye(chances.shape[1])[action] - chances  # z~ is sum_a surprise_a z(s, a)
+        self.room = np.einsum("ij,ij->i", self.surprise, self.surprise)  # 0 if the action was certain
+
+    def score(self, residual: Floats) -> Floats:
+        """`sum(w z~ residual)`."""
+        sums = (self.surprise[:, 1:] * (self.w * residual)[:, None]).T @ self.x
+        return self.gaps.maps.T @ sums.ravel()
+
+    def squares(self, values: Floats) -> Floats:
+        """`sum(values z~^2)`, with each column taken as a function of the action times one of the state."""
+        gaps, (by_action, by_state) = self.gaps, self._squared
+        return ((by_action * values) @ by_state.T)[gaps.action_of, gaps.state_of] * gaps.size
+
+    @cached_property
+    def _squared(self) -> tuple[Floats, Floats]:
+        """The functions of the action and of the state, squared: functions by rows."""
+        return (self.gaps.by_action.T @ self.surprise[:, 1:].T) ** 2, (self.gaps.by_state.T @ self.x.T) ** 2
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """Of H, as `squares` gives it."""
+        return self.squares(self.w)
+
+    def _products(self, rows: slice) -> Floats:
+        """Each of these rows' surprise times its state, weighted by the root of w."""
+        surprise = self.surprise[rows, 1:] * np.sqrt(self.w[rows])[:, None]
+        return (surprise[:, :, None] * self.x[rows, None, :]).reshape(len(surprise), -1)
+
+    def rows(self) -> Floats:
+        """The matrix Z~, weighted by the root of w."""
+        return self._products(slice(None)) @ self.gaps.maps
+
+    def gram(self) -> Floats:
+        """H."""
+        maps = self.gaps.maps
+        chunks = (self._products(slice(start, start + _CHUNK)) for start in range(0, len(self.w), _CHUNK))
+        if maps.shape[0] > 2 * maps.shape[1]:  # as when a dose with many levels enters as a line
+            return np.sum([rows.T @ rows for rows in (chunk @ maps for chunk in chunks)], axis=0)
+        total = np.zeros((maps.shape[0], maps.shape[0]))
+        if (self.chances == self.chances[0]).all():  # the rows that took an action then share their surprise
+            actions, first = np.unique(self.action, return_index=True)
+            rooted = (self.x[self.action == a] * np.sqrt(self.w[self.action == a])[:, None] for a in actions)
+            moments, surprise = np.array([x.T @ x for x in rooted]), self.surprise[first, 1:]
+            total = np.tensordot(surprise[:, :, None] * surprise[:, None, :], moments, (0, 0))
+            total = total.transpose(0, 2, 1, 3).reshape(maps.shape[0], -1)
+        else:
+            for chunk in chunks:
+                total += chunk.T @ chunk
+        return maps.T @ (maps.T @ total).T
+
+
+class Information:
+    """H for a group of tasks: held whole or, with more columns than rows, as the rows."""
+
+    def __init__(self, tasks: list[Centred], p: int) -> None:
+        self._is_wide = sum(len(task.w) for task in tasks) < p
+        if self._is_wide:
+            self._matrix = np.vstack([np.zeros((0, p)), *(task.rows() for task in tasks)])
+            self.diagonal = np.einsum("ij,ij->j", self._matrix, self._matrix)
+        else:
+            self._matrix = sum((task.gram() for task in tasks), np.zeros((p, p)))
+            self.diagonal = np.maximum(np.diag(self._matrix), 0)
+
+    def rows(self, columns: Ints) -> Floats:
+        return self._matrix[:, columns].T @ self._matrix if self._is_wide else self._matrix[columns]
+
+    def dot(self, coef: Floats) -> Floats:
+        return (self._matrix @ coef) @ self._matrix if self._is_wide else self._matrix @ coef
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log likelihood `score'b - b'Hb / 2` of b: the target's contrasts, then each source group's difference."""
+
+    information: list[Information]  # by group, the target first
+    precision: Floats  # by group, 1 over the noise variance
+    scores: Floats  # groups by columns: g
+    excess: Floats  # groups by columns: a score's variance over what the noise variance alone would make it
+
+    @cached_property
+    def score(self) -> Floats:
+        return _stacked(self.precision[:, None] * self.scores)
+
+    @cached_property
+    def _diagonals(self) -> Floats:
+        return self.precision[:, None] * np.array([part.diagonal for part in self.information])
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return _stacked(self._diagonals)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """Of each score, from the residuals themselves."""
+        return _stacked(self._diagonals * self.excess)
+
+    def rows(self, columns: Ints) -> Floats:
+        """These rows of H."""
+        n_groups, p = self.scores.shape
+        group, column = np.divmod(columns, p)
+        out = np.zeros((len(columns), n_groups, p))
+        for k, part in enumerate(self.information):
+            reached = np.flatnonzero((group == 0) | (group == k))
+            block = self.precision[k] * part.rows(column[reached])
+            out[reached, 0] += block
+            if k:
+                out[reached, k] = block
+        return out.reshape(len(columns), n_groups * p)
+
+
+def _stacked(by_group: Floats) -> Floats:
+    """Every group bears on the target's contrasts, and a source group also on its own difference."""
+    return np.concatenate([by_group.sum(axis=0), *by_group[1:]])

@@ -1,0 +1,226 @@
+"""The contrasts of all stages, through the backward passes that estimate them.
+
+A stage's response comes in up to three parts, each with contrasts of its own: the reward, the next stage's value, and
+what the later stages' fits left unexplained. An action often moves only one of them, and each has its own noise. The
+last is what dWOLS's response adds to Q-learning's. It has contrasts only if the later formulas omit an effect.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Floats, Ints, is_constant
+from ..base import Sample
+from ..logit import chances_of
+from ..support import RARE, Support
+from .assignment import find_chances
+from .columns import shape_of, split_columns
+from .evidence import Evidence
+from .hierarchy import Doubt, Hierarchy, Terms
+from .settings import Settings
+from .sources import near_sources
+from .stage import Explained, StageRows
+
+REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
+# An action is studied because it is thought to move the reward. Whether it moves the next state is open, and the
+# user's formulas are trusted to omit nothing until the data say otherwise.
+DOUBT = {
+    REWARD: Doubt(main=0.0, modifiers=0.0, by_stage=0.4, by_source=0.4, by_both=0.6),
+    FUTURE: Doubt(main=0.5, modifiers=0.5, by_stage=0.5, by_source=0.5, by_both=0.7),
+    UNEXPLAINED: Doubt(main=0.9, modifiers=0.9, by_stage=0.9, by_source=0.9, by_both=0.9),
+}
+# Baselines and contrasts are fitted in turn until the contrasts move by less than this many standard errors.
+# One or two steps do, unless the effects dwarf the noise.
+SETTLED_STEP, MOST_STEPS = 0.5, 10
+# The response is split only if it rises by at least this much with the next stage's value. If it rises less, the
+# two parts' noise cancels, as when a reward is a change in score and the next value falls with that score.
+LEAST_SLOPE = 0.8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One stage's contrasts."""
+
+    contrasts: dict[str, Floats]  # by part: groups by columns, the target first
+    parts: dict[str, Explained]
+    support: Support | None
+
+    @property
+    def total(self) -> Floats:
+        return np.sum(list(self.contrasts.values()), axis=0)
+
+    @property
+    def in_response(self) -> Floats:
+        """Without the part that the response lacks."""
+        return np.sum([coef for name, coef in self.contrasts.items() if name != UNEXPLAINED], axis=0)
+
+    @property
+    def residual(self) -> Floats:
+        """What each row's own task's fit leaves of its observed return."""
+        residual = np.sum([part.noise for part in self.parts.values()], axis=0)
+        # No Q-value holds that part's baseline, so it is still unexplained.
+        return residual + self.parts[UNEXPLAINED].baseline.fitted if UNEXPLAINED in self.parts else residual
+
+
+class Model:
+    """Call `survey` for every stage and then `learn`, as often as wanted; and then `estimate` for every stage."""
+
+    def __init__(
+        self, samples: Mapping[int, Sample], hidden: Mapping[int, sparse.csc_array], settings: Settings
+    ) -> None:
+        self.settings, self.samples = settings, samples
+        alike: dict[Hashable, list[int]] = defaultdict(list)
+        for t, sample in samples.items():
+            alike[shape_of(sample)].append(t)
+        self.stages: dict[int, StageRows] = {}
+        for stages in alike.values():
+            own = [samples[t] for t in stages]
+            columns = split_columns(own, [hidden[t] for t in stages])
+            if columns[0].keys:
+                chances = find_chances(own, columns, settings.orthogonal)
+                self.stages |= zip(stages, map(StageRows, own, columns, chances), strict=True)
+        self.group: Ints = np.zeros(next(iter(samples.values())).n_tasks, np.int64)  # by task
+        self.hierarchies: dict[str, Hierarchy] = {}
+        self.screened: dict[
+            int, Floats | None
+        ] = {}  # by stage, the pool that the guard chose at the first survey
+        self._splits = settings.split_response
+        self._seen: dict[int, tuple[Sample, dict[str, Explained]]] = {}
+
+    def survey(self, t: int, sample: Sample) -> Estimate:
+        """Note what a stage's rows say, for `learn`, and return its current contrasts. At first those are 0."""
+        parts = self._explain(t, sample)
+        self._seen[t] = sample, parts
+        return Estimate({name: part.contrasts for name, part in parts.items()}, parts, self._support(t))
+
+    def learn(self) -> None:
+        """Learn the variances from the last survey of every stage."""
+        if not self.hierarchies:
+            self._set_up()
+        for name, hierarchy in self.hierarchies.items():
+            seen = {t: self._seen[t] for t in hierarchy.terms}
+            hierarchy.learn(
+                {t: self.stages[t].evidence(parts[name], _variance(s)) for t, (s, parts) in seen.items()}
+            )
+        self._seen = {}
+
+    def estimate(self, t: int, sample: Sample) -> Estimate:
+        """A stage's contrasts from its final response."""
+        stage, parts, contrasts = self.stages[t], {}, {}
+        for name, y in self._parts(t, sample).items():
+            hierarchy = self.hierarchies[name]
+            contrasts[name] = hierarchy.contrasts(t)
+            for _ in range(MOST_STEPS):
+                parts[name] = stage.explain(y, contrasts[name])
+                evidence = stage.evidence(parts[name], _variance(sample))
+                hierarchy.update(t, evidence)
+                contrasts[name] = hierarchy.contrasts(t)
+                if _is_settled(parts[name].contrasts, contrasts[name], evidence):
+                    break
+        return Estimate(contrasts, parts, self._support(t))
+
+    def _parts(self, t: int, sample: Sample) -> dict[str, Floats]:
+        parts = {REWARD: sample.y}
+        if sample.future is not None and self._splits:
+            reward = self.samples[t].y
+            has_reward = not is_constant(reward[sample.weights > 0])
+            parts = {REWARD: reward, FUTURE: sample.future} if has_reward else {FUTURE: sample.y}
+        if sample.unexplained is not None and self.settings.carry_residuals:
+            parts[UNEXPLAINED] = sample.unexplained
+        return parts
+
+    def _explain(self, t: int, sample: Sample) -> dict[str, Explained]:
+        stage, parts = self.stages[t], self._parts(t, sample)
+        if not self.hierarchies:
+            return stage.pilot(parts)
+        return {name: stage.explain(y, self.hierarchies[name].contrasts(t)) for name, y in parts.items()}
+
+    def _set_up(self) -> None:
+        """Settle, from the first survey, the parts of the response, the rows' weights and the groups of tasks."""
+        if self._noise_cancels():
+            self._splits = False
+            self._seen = {t: (sample, self._explain(t, sample)) for t, (sample, _) in self._seen.items()}
+        for t, (_, parts) in self._seen.items():
+            self.stages[t].weigh(parts[REWARD if REWARD in parts else FUTURE].noise)
+        self.group = self._groups()
+        for stage in self.stages.values():
+            stage.form_groups(self.group)
+        for name, doubt in DOUBT.items():
+            if terms := {t: self._terms(t, name) for t in sorted(self._seen) if name in self._seen[t][1]}:
+                if name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms):
+                    doubt = replace(doubt, main=0.0, modifiers=0.0)  # there the action can move nothing else
+                self.hierarchies[name] = Hierarchy(terms, int(self.group.max()) + 1, doubt)
+
+    def _noise_cancels(self) -> bool:
+        """Whether the slope of the response's residual on the future value's is below LEAST_SLOPE."""
+        products = squares = 0.0
+        for sample, parts in self._seen.values():
+            if FUTURE in parts and REWARD in parts:
+                weighted = sample.weights * parts[FUTURE].noise
+                products += float(weighted @ (parts[REWARD].noise + parts[FUTURE].noise))
+                squares += float(weighted @ parts[FUTURE].noise)
+        return products < LEAST_SLOPE * squares
+
+    def _groups(self) -> Ints:
+        """The target, the sources near it and the rest, as far as each has rows. Without a target all are one."""
+        present = {k for stage in self.stages.values() for k in stage.rows}
+        group = np.zeros(len(self.group), np.int64)
+        if 0 not in present or len(present) == 1:
+            return group
+        group[1:] = 1
+        if len(present) > 2 and self.settings.guard:
+            tables = [
+                self.stages[t].by_task(part, len(group), _variance(sample))
+                for t, (sample, parts) in self._seen.items()
+                for name, part in parts.items()
+                if name != UNEXPLAINED
+            ]
+            is_near = near_sources(*np.concatenate(tables, axis=2))
+            if is_near[list(present - {0})].any():
+                group[~is_near] = 2
+        return group
+
+    def _terms(self, t: int, part: str) -> Terms:
+        columns = self.stages[t].columns
+        keys: list[Hashable] = (
+            columns.keys if self.settings.share_stages else [(t, key) for key in columns.keys]
+        )
+        free = self.samples[t].structure.with_margins(
+            self.settings.unpenalized if part != UNEXPLAINED else ()
+        )
+        is_in_baseline = self._seen[t][1][part].baseline.predictors[: columns.covariates.n_columns]
+        return Terms(
+            keys, columns.is_main, columns.modifiers @ is_in_baseline > 0, np.isin(columns.block, list(free))
+        )
+
+    def _support(self, t: int) -> Support | None:
+        """None if no action can be rare."""
+        columns, logits, choice = self.stages[t].columns, self.stages[t].chances.logits, self.settings.support
+        if not choice or not self.hierarchies:
+            return None
+        threshold = None if choice is True else float(choice)
+        if not logits[1:].any() and chances_of(logits[:1]).min() >= (threshold or RARE):
+            return None
+        variances = np.sum(
+            [each.variances(t) for each in self.hierarchies.values() if t in each.terms], axis=0
+        )
+        known = np.flatnonzero(variances)
+        errors = sparse.csc_array(columns.to_design[:, known] * np.sqrt(variances[known]))
+        return Support(threshold, columns.covariates.maps @ logits, errors)
+
+
+def _is_settled(before: Floats, after: Floats, evidence: Evidence) -> bool:
+    groups = zip(after - before, evidence.information, evidence.precision, strict=True)
+    moved = sum(precision * change @ information.dot(change) for change, information, precision in groups)
+    return bool(moved <= SETTLED_STEP**2 * max(int(np.count_nonzero(after[0])), 1))
+
+
+def _variance(sample: Sample) -> float:
+    """Of the response; 1 if it is constant, when nothing depends on it."""
+    y = sample.y[sample.weights > 0]
+    return max(float(y.var()), 1e-20 * float(y[0]) ** 2) or 1.0
