@@ -44,6 +44,12 @@ class Structure:
     names: tuple[str, ...]
     blocks: tuple[Block, ...]
     constant: int | None  # the block whose columns sum to 1
+    renamed: tuple[frozenset[str], ...] = ()  # the keys, where they are not those of the names
+
+    @cached_property
+    def keys(self) -> tuple[frozenset[str], ...]:
+        """By column, what it has in common with the same column of another stage."""
+        return self.renamed or tuple(map(term_key, self.names))
 
     def with_margins(self, terms: Collection[str]) -> set[int]:
         """The blocks that these terms or columns name, and their margins."""

@@ -22,6 +22,7 @@ from .checks import warn_of_columns, warn_of_shape
 from .ordering import subject_order
 from .prepared import Prepared, StageCoding
 from .specification import Specification, StageModel
+from .stage_names import aliases_by_stage, with_aliases
 
 
 def prepare(
@@ -38,6 +39,12 @@ def prepare(
     for model in models:
         model.feasibility.check_labels(labels)
     warn_of_shape(prepared)
+    if not found.layout.is_long:
+        pairs = zip(prepared.arrays.stages, aliases_by_stage(models), strict=True)
+        stages = [
+            replace(stage, structure=with_aliases(stage.structure, aliases)) for stage, aliases in pairs
+        ]
+        prepared = replace(prepared, arrays=replace(prepared.arrays, stages=stages))
     return prepared
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, Ints
 from ...solvers import Design, Gram, Problem
 from ..tuning import FEWEST_COLUMNS, quick_fit
 
@@ -26,6 +26,7 @@ class Baseline:
     fitted: Floats  # each row's, from its own task's fit
     coefs: dict[int, Floats]  # by task. The target has an entry even if it has no rows
     df: dict[int, float]  # what each task's rows spent on it
+    own: dict[int, Ints]  # the columns whose coefficients each task's own rows decided, the constant first
     predictors: Bools  # the columns in the target's fit, or in that of its pool
 
 
@@ -62,42 +63,44 @@ class Baselines:
         return out
 
     def fit(self, y: Floats) -> Baseline:
-        centred, fitted, coefs, df, pooled = self._about_task_means(y), np.zeros(len(y)), {}, {}, []
+        centred, pooled = self._about_task_means(y), []
+        found = Baseline(np.zeros(len(y)), {}, {}, {}, np.zeros(self.design.n_columns, bool))
         for tasks, gram in self.pools:
             pooled.append(self._quick(gram, centred, keeps_confounders=True))
             pooled[-1][0] += gram.mean(y)
             for k in tasks:
-                rows = self.rows[k]
-                coefs[k], df[k] = self._for_task(k, y[rows], pooled[-1], self.tasks[k].n / gram.n)
-                fitted[rows] = self.tasks[k].design.dot(coefs[k])
-        coefs.setdefault(0, pooled[0])
-        return Baseline(fitted, coefs, df, (pooled[0] != 0) | (coefs[0] != 0))
+                rows, share = self.rows[k], self.tasks[k].n / gram.n
+                coef, is_own = self._for_task(k, y[rows], pooled[-1], share)
+                found.fitted[rows], found.coefs[k] = self.tasks[k].design.dot(coef), coef
+                found.df[k] = 1 + float(np.where(is_own, 1, share * (coef != 0))[1:].sum())
+                found.own[k] = np.union1d(0, np.flatnonzero(is_own | ((coef != 0) & (share > 0.5))))
+        found.predictors[:] = (pooled[0] != 0) | (found.coefs.setdefault(0, pooled[0]) != 0)
+        return found
 
-    def _for_task(self, k: int, y: Floats, pooled: Floats, share: float) -> tuple[Floats, float]:
-        """A task's coefficients, and their cost in degrees of freedom. It has this `share` of its pool's rows."""
-        gram, n_pooled = self.tasks[k], int(np.count_nonzero(pooled[1:]))
+    def _for_task(self, k: int, y: Floats, pooled: Floats, share: float) -> tuple[Floats, Bools]:
+        """A task's coefficients, and which were fitted to its rows alone. It has this `share` of its pool's rows."""
         if share == 1:
-            return pooled, 1 + n_pooled
+            return pooled, pooled != 0
+        gram, n_pooled = self.tasks[k], int(np.count_nonzero(pooled[1:]))
         correction = self._quick(gram, y - gram.design.dot(pooled), keeps_confounders=False)
         size = int(np.count_nonzero(correction[1:]))
-        # Each candidate, its degrees of freedom, and what the extended BIC charges for them.
-        sought = 2 * np.log(max(len(pooled), FEWEST_COLUMNS))
-        candidates: list[tuple[Floats, Any, Any]] = [
-            (pooled + correction, size + share * n_pooled, size * sought)
+        sought = 2 * float(
+            np.log(max(len(pooled), FEWEST_COLUMNS))
+        )  # what the extended BIC charges for a column
+        candidates: list[tuple[Floats, Bools, float]] = [
+            (pooled + correction, correction != 0, size * sought)
         ]
         if size or k == 0:
-            own = self._quick(gram, y, keeps_confounders=True)
-            candidates.append((own, np.count_nonzero(own[1:]), np.count_nonzero(own[1:]) * sought))
-        if (size or k == 0) and ROWS_PER_REFITTED * (n_pooled + size) <= gram.n:
-            factors = np.where((pooled != 0) | (correction != 0), 0.0, np.inf)
-            factors[0], level = 0, gram.mean(y)
-            refit = Problem(gram, y - level, factors, np.zeros(len(factors))).path(np.zeros(1)).refit[0]
-            refit[0] += level
-            new = np.count_nonzero((correction != 0)[1:] & (pooled == 0)[1:])
-            candidates.append((refit, n_pooled + new, REFIT_CHARGE * n_pooled + new * sought))
+            alone = self._quick(gram, y, keeps_confounders=True)
+            candidates.append((alone, alone != 0, int(np.count_nonzero(alone[1:])) * sought))
+            if ROWS_PER_REFITTED * (n_pooled + size) <= gram.n:
+                columns = (pooled != 0) | (correction != 0)
+                n_new = int(columns[1:].sum()) - n_pooled
+                candidates.append(
+                    (_least_squares(gram, y, columns), columns, REFIT_CHARGE * n_pooled + n_new * sought)
+                )
         scores = np.array([_deviance(gram, y, coef) + charge for coef, _, charge in candidates])
-        coef, df, _ = candidates[int(np.argmax(scores <= scores.min() + 1e-6))]
-        return coef, 1 + df
+        return candidates[int(np.argmax(scores <= scores.min() + 1e-6))][:2]
 
     def relative_variance(self, residual: Floats) -> Floats:
         """Each row's noise variance over the typical one, from a regression of the absolute residuals."""
@@ -116,6 +119,14 @@ class Baselines:
         coef = quick_fit(Problem(gram, y - level, factors, np.zeros(len(factors))))
         coef[0] += level
         return coef
+
+
+def _least_squares(gram: Gram, y: Floats, columns: Bools) -> Floats:
+    factors, level = np.where(columns, 0.0, np.inf), gram.mean(y)
+    factors[0] = 0
+    coef = Problem(gram, y - level, factors, np.zeros(len(factors))).path(np.zeros(1)).refit[0]
+    coef[0] += level
+    return coef
 
 
 def _deviance(gram: Gram, y: Floats, coef: Floats) -> float:

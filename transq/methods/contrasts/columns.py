@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ...arrays import Bools, Ints
 from ...solvers import Design, one_action
-from ..base import Sample, Structure, term_key
+from ..base import Sample, Structure
 from ..basis import Basis, evenly_treated, standard_basis
 from .free import TreatmentFree, extended, state_maps, without_action
 
@@ -49,7 +49,7 @@ class Columns:
 
 def shape_of(sample: Sample) -> Hashable:
     """Equal for stages that have the same terms and actions."""
-    return sample.structure.names, sample.design.maps.shape, sample.design.states.shape[1]
+    return sample.structure.keys, sample.design.maps.shape, sample.design.states.shape[1]
 
 
 def split_columns(samples: Sequence[Sample], hidden: Sequence[sparse.csc_array]) -> list[Columns]:
@@ -109,7 +109,7 @@ def _keys(structure: Structure, basis: Basis) -> list[Hashable]:
     numbers, sizes = np.unique(basis.block[len(keys) :], return_counts=True)
     for number, size in zip(numbers.tolist(), sizes.tolist(), strict=True):
         block = structure.blocks[number]
-        names = [*map(term_key, structure.names[block.start : block.stop]), *block.cell_names]
+        names = [*structure.keys[block.start : block.stop], *block.cell_names]
         keys += names[-size:]  # the cells, or the constant, take the place of the first ones
     return keys
 

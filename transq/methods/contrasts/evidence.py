@@ -6,6 +6,8 @@ and the current contrasts,
     z~ = z(s, a) - sum_a' pi(a' | s) z(s, a'),    H = sum(w z~ z~'),    g = sum(w z~ e) + H psi.
 
 `H^-1 g` is a step of G-estimation. It is consistent if either the propensities or the baseline is right.
+By chance, or if the propensities are wrong, z~ is correlated with the columns that a task fitted its baseline on.
+That part says nothing of the contrasts, and is projected out.
 """
 
 from __future__ import annotations
@@ -14,8 +16,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ...arrays import Floats, Ints
+from ...solvers import Design
 from .differences import Differences
 
 _CHUNK = 4000  # rows whose centred columns are formed at a time
@@ -29,11 +33,28 @@ class Centred:
         self.action, self.chances, self.w, self.gaps = action, chances, w, gaps
         self.surprise = np.eye(chances.shape[1])[action] - chances  # z~ is sum_a surprise_a z(s, a)
         self.room = np.einsum("ij,ij->i", self.surprise, self.surprise)  # 0 if the action was certain
+        self._by_column: dict[int, tuple[Floats, Floats]] = {}  # a baseline column's values, and their score
 
     def score(self, residual: Floats) -> Floats:
         """`sum(w z~ residual)`."""
         sums = (self.surprise[:, 1:] * (self.w * residual)[:, None]).T @ self.x
         return self.gaps.maps.T @ sums.ravel()
+
+    def absorbed(self, baseline: Design, columns: Ints, residual: Floats) -> tuple[Floats, Floats]:
+        """Z~ and the residual in an orthonormal basis of these baseline columns: what they explain of each."""
+        if missing := [j for j in columns.tolist() if j not in self._by_column]:
+            values = baseline.transformed(
+                sparse.eye_array(baseline.n_columns, format="csc")[:, missing]
+            ).dense()
+            self._by_column |= {j: (x, self.score(x)) for j, x in zip(missing, values.T.copy(), strict=True)}
+        x, scores = (
+            np.array(side) for side in zip(*map(self._by_column.__getitem__, columns.tolist()), strict=True)
+        )
+        weighted = x * self.w
+        squares, directions = np.linalg.eigh(weighted @ x.T)
+        kept = squares > 1e-10 * squares[-1]
+        whitener = (directions[:, kept] / np.sqrt(squares[kept])).T
+        return whitener @ scores, whitener @ (weighted @ residual)
 
     def squares(self, values: Floats) -> Floats:
         """`sum(values z~^2)`, with each column taken as a function of the action times one of the state."""
@@ -78,23 +99,36 @@ class Centred:
         return maps.T @ (maps.T @ total).T
 
 
+@dataclass(frozen=True)
 class Information:
-    """H for a group of tasks: held whole or, with more columns than rows, as the rows."""
+    """H for a group of tasks, less `absorbed' absorbed`. With more columns than rows, `matrix` holds the rows."""
 
-    def __init__(self, tasks: list[Centred], p: int) -> None:
-        self._is_wide = sum(len(task.w) for task in tasks) < p
-        if self._is_wide:
-            self._matrix = np.vstack([np.zeros((0, p)), *(task.rows() for task in tasks)])
-            self.diagonal = np.einsum("ij,ij->j", self._matrix, self._matrix)
-        else:
-            self._matrix = sum((task.gram() for task in tasks), np.zeros((p, p)))
-            self.diagonal = np.maximum(np.diag(self._matrix), 0)
+    matrix: Floats
+    is_wide: bool
+    whole_diagonal: Floats
+    absorbed: Floats
+
+    @classmethod
+    def of(cls, tasks: list[Centred], p: int) -> Information:
+        if sum(len(task.w) for task in tasks) < p:
+            rows = np.vstack([np.zeros((0, p)), *(task.rows() for task in tasks)])
+            return cls(rows, True, np.einsum("ij,ij->j", rows, rows), np.zeros((0, p)))
+        gram = sum((task.gram() for task in tasks), np.zeros((p, p)))
+        return cls(gram, False, np.maximum(np.diag(gram), 0), np.zeros((0, p)))
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        left = self.whole_diagonal - np.einsum("ij,ij->j", self.absorbed, self.absorbed)
+        return np.where(left > 1e-8 * self.whole_diagonal, left, 0.0)
 
     def rows(self, columns: Ints) -> Floats:
-        return self._matrix[:, columns].T @ self._matrix if self._is_wide else self._matrix[columns]
+        whole = self.matrix[:, columns].T @ self.matrix if self.is_wide else self.matrix[columns]
+        whole -= self.absorbed[:, columns].T @ self.absorbed
+        return whole
 
     def dot(self, coef: Floats) -> Floats:
-        return (self._matrix @ coef) @ self._matrix if self._is_wide else self._matrix @ coef
+        whole = (self.matrix @ coef) @ self.matrix if self.is_wide else self.matrix @ coef
+        return whole - (self.absorbed @ coef) @ self.absorbed
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class StageRows:
             self.pool = self.pool * (group == 1)
             self.baselines.form_pools(self.pool)
         p = self.columns.contrast.n_columns
-        self.information = [Information([self.centred[k] for k in tasks], p) for tasks in self.groups]
+        self.information = [Information.of([self.centred[k] for k in tasks], p) for tasks in self.groups]
 
     def effects(self, contrasts: Floats) -> Floats:
         """Each row's `z(s, a)'psi` for the action that it took, with its own group's contrasts."""
@@ -106,7 +106,8 @@ class StageRows:
                     )
                     centred[rows] = design.dot(fit.coefs[k][p:]) - mean
             coefs = {k: coef[:p] for k, coef in fit.coefs.items()}
-            baseline = Baseline(fit.fitted - centred, coefs, fit.df, fit.predictors[:p])
+            own = {k: columns[columns < p] for k, columns in fit.own.items()}
+            baseline = Baseline(fit.fitted - centred, coefs, fit.df, own, fit.predictors[:p])
             found[name] = Explained(
                 np.zeros((1, contrast.n_columns)), baseline, y - baseline.fitted, y - fit.fitted
             )
@@ -134,16 +135,23 @@ class StageRows:
     def evidence(self, part: Explained, whole: float) -> Evidence:
         noise = self.noise(part, self.groups, whole)
         scores, squares, expected = np.zeros((3, len(self.groups), part.contrasts.shape[1]))
+        information = []
         for g, tasks in enumerate(self.groups):
-            if part.contrasts.any():
-                scores[g] = self.information[g].dot(part.contrasts[g])
+            absorbed = [self.information[g].absorbed]
             for k in tasks:
                 task, rows = self.centred[k], self.rows[k]
-                scores[g] += task.score(part.residual[rows])
+                columns, residual = task.absorbed(
+                    self.baselines.tasks[k].design, part.baseline.own[k], part.residual[rows]
+                )
+                absorbed.append(columns)
+                scores[g] += task.score(part.residual[rows]) - residual @ columns
                 squares[g] += task.squares((task.w * part.noise[rows]) ** 2)
                 expected[g] += noise[g] * task.diagonal
+            information.append(replace(self.information[g], absorbed=np.vstack(absorbed)))
+            if part.contrasts.any():
+                scores[g] += information[g].dot(part.contrasts[g])
         excess = np.divide(squares, expected, out=np.ones(squares.shape), where=expected > 0)
-        return Evidence(self.information, 1 / noise, scores, excess)
+        return Evidence(information, 1 / noise, scores, excess)
 
     def by_task(self, part: Explained, n_tasks: int, whole: float) -> Floats:
         """Each task's precision, and its score, for each column taken alone."""
