@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints
 from ...solvers import Design, Gram, Problem
 from ..tuning import FEWEST_COLUMNS, quick_fit
+from .stepwise import stepwise
 
 # With this many rows for each confounder, they all enter the baseline: what predicts the action needs only a
 # weak effect on the outcome to bias a contrast.
@@ -19,6 +20,8 @@ ROWS_PER_CONFOUNDER = 10
 MOST_REWEIGHTING = 4.0
 # A task refits its pool's terms only with this many rows for each, and is charged for them as by the AIC.
 ROWS_PER_REFITTED, REFIT_CHARGE = 3, 2.0
+# With fewer rows for each column than this, a lasso's path can miss a strong term, and stepwise search mends it.
+SCARCE_ROWS, MOST_SWAPS = 3, 20
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,21 @@ class Baseline:
 class Baselines:
     """Fits a response to each pool of tasks and corrects that for each task, or fits a task alone if that is better."""
 
-    def __init__(self, design: Design, weights: Floats, rows: Mapping[int, Any], confounders: Bools) -> None:
+    def __init__(
+        self,
+        design: Design,
+        weights: Floats,
+        rows: Mapping[int, Any],
+        confounders: Bools,
+        n_contrasts: int = 0,
+    ) -> None:
+        """The design's last `n_contrasts` columns are contrast columns."""
         self.design, self.weights, self.rows, self.confounders = design, weights, rows, confounders
         self.tasks = {k: design.take(r).gram(weights[r]) for k, r in rows.items()}
+        # The extended BIC charges a column 2 log p, where p columns are like it.
+        sizes = [design.n_columns - n_contrasts, n_contrasts]
+        self.charges = np.repeat(2 * np.log(np.maximum(sizes, FEWEST_COLUMNS)), sizes)
+        self.charges[0] = 0
         self.whole = self._gram(list(rows))
         self.pools = [(list(rows), self.whole)]  # the target's is the first
 
@@ -79,28 +94,26 @@ class Baselines:
 
     def _for_task(self, k: int, y: Floats, pooled: Floats, share: float) -> tuple[Floats, Bools]:
         """A task's coefficients, and which were fitted to its rows alone. It has this `share` of its pool's rows."""
-        if share == 1:
-            return pooled, pooled != 0
-        gram, n_pooled = self.tasks[k], int(np.count_nonzero(pooled[1:]))
-        correction = self._quick(gram, y - gram.design.dot(pooled), keeps_confounders=False)
-        size = int(np.count_nonzero(correction[1:]))
-        sought = 2 * float(
-            np.log(max(len(pooled), FEWEST_COLUMNS))
-        )  # what the extended BIC charges for a column
-        candidates: list[tuple[Floats, Bools, float]] = [
-            (pooled + correction, correction != 0, size * sought)
-        ]
-        if size or k == 0:
-            alone = self._quick(gram, y, keeps_confounders=True)
-            candidates.append((alone, alone != 0, int(np.count_nonzero(alone[1:])) * sought))
-            if ROWS_PER_REFITTED * (n_pooled + size) <= gram.n:
-                columns = (pooled != 0) | (correction != 0)
-                n_new = int(columns[1:].sum()) - n_pooled
-                candidates.append(
-                    (_least_squares(gram, y, columns), columns, REFIT_CHARGE * n_pooled + n_new * sought)
-                )
-        scores = np.array([_deviance(gram, y, coef) + charge for coef, _, charge in candidates])
-        return candidates[int(np.argmax(scores <= scores.min() + 1e-6))][:2]
+        gram, own, is_scarce = self.tasks[k], pooled, self.tasks[k].n < SCARCE_ROWS * len(pooled)
+        is_own, charges = pooled != 0, self.charges.copy()
+        if share < 1:
+            correction = self._quick(gram, y - gram.design.dot(pooled), keeps_confounders=False)
+            own, is_own = pooled + correction, correction != 0
+            charges[pooled != 0] = np.minimum(charges[pooled != 0], REFIT_CHARGE)
+        if (share == 1 and not is_scarce) or (k and not is_own[1:].any()):
+            return own, is_own
+        columns = own != 0
+        if ROWS_PER_REFITTED * columns.sum() > gram.n:
+            columns = self._quick(gram, y, keeps_confounders=True) != 0
+        charges[self._kept(gram)] = -1e6  # never dropped
+        columns = stepwise(gram, y, columns | self._kept(gram), charges, MOST_SWAPS if is_scarce else 0)
+        refit, charges = _least_squares(gram, y, columns), np.maximum(charges, 0)
+        before = _deviance(gram, y, own) + self.charges @ (is_own & ~self._kept(gram))
+        return (
+            (refit, columns)
+            if _deviance(gram, y, refit) + charges @ columns < before - 1e-6
+            else (own, is_own)
+        )
 
     def relative_variance(self, residual: Floats) -> Floats:
         """Each row's noise variance over the typical one, from a regression of the absolute residuals."""
@@ -111,11 +124,19 @@ class Baselines:
         fitted = self.design.dot(self._quick(self.whole, size / mean, keeps_confounders=False))
         return np.clip(np.maximum(fitted, 0) ** 2, 1 / MOST_REWEIGHTING, MOST_REWEIGHTING)
 
+    def _kept(self, gram: Gram) -> Bools:
+        """The confounders, if there are rows enough to keep them all."""
+        kept = np.zeros(self.design.n_columns, bool)
+        kept[: len(self.confounders)] = self.confounders & (
+            gram.n >= ROWS_PER_CONFOUNDER * self.confounders.sum()
+        )
+        return kept
+
     def _quick(self, gram: Gram, y: Floats, keeps_confounders: bool) -> Floats:
         factors, level = np.ones(self.design.n_columns), gram.mean(y)
         factors[0] = 0
-        if keeps_confounders and gram.n >= ROWS_PER_CONFOUNDER * self.confounders.sum():
-            factors[np.flatnonzero(self.confounders)] = 0
+        if keeps_confounders:
+            factors[self._kept(gram)] = 0
         coef = quick_fit(Problem(gram, y - level, factors, np.zeros(len(factors))))
         coef[0] += level
         return coef

@@ -92,7 +92,13 @@ class StageRows:
         columns too, and what they find there, less its mean under the propensities, goes back into the residual.
         """
         base, contrast = self.baselines.design, self.columns.contrast
-        joint = Baselines(_side_by_side(base, contrast), self.weights, self.rows, self.chances.confounders)
+        joint = Baselines(
+            _side_by_side(base, contrast),
+            self.weights,
+            self.rows,
+            self.chances.confounders,
+            contrast.n_columns,
+        )
         joint.form_pools(self.pool)
         self.baselines.form_pools(self.pool)
         found, p = {}, base.n_columns
