@@ -140,7 +140,7 @@ class Fit(Results):
         n_folds, seed : int
             For cross-fitting.
         n_repeats : int, optional
-            How many random splits into folds to average over. By default a learnt policy gets up to 10, fewer
+            How many random splits into folds to average over. By default a learnt policy gets up to 5, fewer
             in a large study, and a given policy 1. A fit by `OLS()` or `TransLasso.paper()` also gets 1,
             unless the estimator is "fqe".
         cluster : str, optional

@@ -311,7 +311,13 @@ class Method(ABC):
         return False
 
     def screen(self, sample: Sample) -> Floats | None:
-        """By task, 1 for a source that it would pool and otherwise 0. None if it does not choose."""
+        """Choose the sources to pool.
+
+        Returns
+        -------
+        array or None
+            By task, 1 for a source that it would pool and otherwise 0. None if it does not choose.
+        """
         return None
 
     def settled(self, fit: StageFit) -> Method:

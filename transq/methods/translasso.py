@@ -194,6 +194,13 @@ class TransLasso(Penalised):
         return _reported(method.fit(sample, target.whole, pool.whole), report)
 
     def screen(self, sample: Sample) -> Floats | None:
+        """Choose among two or more sources, by the target's held-out loss.
+
+        Returns
+        -------
+        array or None
+            As for `Method.screen`.
+        """
         if not self.guard or sample.counts[0] < FEWEST_TO_VALIDATE or np.count_nonzero(sample.counts[1:]) < 2:
             return None
         target = Folds.split(sample, sample.target_share, *assign_folds(sample, self.n_folds))
@@ -226,7 +233,8 @@ class TransLasso(Penalised):
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
             corrects_a_term = bool(correction.coef[correction.step.factors > 0].any())
-            in_doubt = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
+            is_loosened = bool(correction.step.ridge[1:].any())  # which has mended any misfit
+            in_doubt = corrects_a_term or (not is_loosened and misfits(target.whole, sample.y, pooled.coef))
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve

@@ -187,7 +187,7 @@ def _effects(fit: Results) -> Section | None:
         columns["Sources differ by"] = [
             " or ".join(number(gap, 3) for gap in each) or "-" for each in distinct
         ]
-        text += " The less a source is found to differ, the more is borrowed from it."
+        text += " The less a source is found to differ, the more is borrowed from it; see source_table()."
     columns["Propensities"] = [rule.fit.details.propensities or "-" for rule in fit.policy.rules]
     if "fitted" in columns["Propensities"]:
         text += " Fitted propensities allow for the measured confounders, and for no others."

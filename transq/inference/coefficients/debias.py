@@ -101,7 +101,18 @@ def project(learnt: Learnt, is_least_squares: bool, overlap: Overlap | None) -> 
     null = _null_directions(x, own, lost)
     unknown: Any = np.isnan(coef) if is_least_squares else null.any(axis=0)
     return Projection(
-        rows, root, offset, design.dot(offset), full, design_core, core_map, span, null, unknown, is_exact
+        rows,
+        root,
+        offset,
+        design.dot(offset),
+        full,
+        design_core,
+        core_map,
+        span,
+        null,
+        unknown,
+        is_exact,
+        overlap is not None,
     )
 
 

@@ -28,6 +28,7 @@ class Projection:
     null: Floats  # directions, one to a row, along which the target says nothing
     unknown: Bools  # the coefficients that the target cannot identify
     is_exact: bool  # no column was left out of the core for want of rows
+    is_balanced: bool  # the rows have overlap weights
 
     @property
     def residual_df(self) -> int:
@@ -40,11 +41,12 @@ class Projection:
         """The weighted residuals r from the core, inflated for leverage within each resampled unit.
 
         With H the core's hat matrix, unit g gets `(I - H_gg)^-power r_g`. The power is 1/2, which is HC2 (CR2
-        for clusters), or 1, which is HC3, for a selected core, since that has fitted some of the noise.
+        for clusters), or 1, which is HC3, for a selected core, since that has fitted some of the noise;
+        and under overlap weights, where a few rows carry each slope and HC2 covers too seldom.
         A row or a direction that is fitted exactly shows no noise, so it is given that of the others. That
         happens where a row has a term to itself, and where a whole group has no events.
         """
-        power = 0.5 if self.is_exact else 1.0
+        power = 0.5 if self.is_exact and not self.is_balanced else 1.0
         raw = self.centred(y) - self.span @ (self.span.T @ self.centred(y))
         sigma = np.sqrt(raw @ raw / self.residual_df)
         leverage = (self.span**2).sum(axis=1)

@@ -10,9 +10,8 @@ from ...arrays import Floats, is_constant
 from ...induction import ENDED
 from .scoring import Scored
 
-FAR_OUTSIDE = (
-    0.25  # of the bounds' width. Noise, or a reward that nobody has yet had, can take a value less far
-)
+# Of the bounds' width. Noise, or a reward that nobody has yet had, can take a value less far.
+FAR_OUTSIDE = 0.25
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,12 @@ from .bounds import Bounds
 from .scoring import Scored
 from .valuer import Valued
 
-RARE_SHARE = (
-    0.01  # of a stage's choices. Each that was followed counts 50 times over, so a few decide the value
-)
+# Of a stage's choices. Each that was followed counts 50 times over, so a few decide the value.
+RARE_SHARE = 0.01
 UNSUPPORTED_SHARE = 0.05  # of all choices, in fitted Q evaluation, where each counts only once
 FEWEST_EFFECTIVE = 15  # a smaller effective sample cannot support a t interval
-LONG_HORIZON = (
-    3  # stages. With fewer, poor overlap comes from rare actions, not from multiplying their chances
-)
+# Stages. With fewer, poor overlap comes from rare actions, not from multiplying their chances.
+LONG_HORIZON = 3
 
 _USE_FQE = (
     'use estimator="fqe": it multiplies no weights, but relies on the formulas being right for the '

@@ -16,12 +16,11 @@ from ..resampling import Units
 # Each fold's subjects, and the row weights that leave them out. Held-out subjects are one fold, with no weights.
 Split: TypeAlias = list[tuple[Bools, list[Floats] | None]]
 
-MOST_REPEATS = 10  # they leave a third of the seed's effect, which is then small beside the standard error
+MOST_REPEATS = 5  # they leave under half of the seed's effect, which is then small beside the standard error
 REPEATED_SUBJECTS = 2000  # over all repeats; the policies of a larger target's folds differ little
-REPEATED_STAGES = 40  # over all repeats, since each stage of each fold is tuned anew
-REPEATED_CELLS = (
-    5_000_000  # rows times columns over all repeats, which bounds the time that large sources take
-)
+REPEATED_STAGES = 20  # over all repeats, since each stage of each fold is tuned anew
+# Rows times columns over all repeats, which bounds the time that large sources take.
+REPEATED_CELLS = 5_000_000
 
 
 def default_repeats(training: Training, units: Units, estimator: str) -> int:

@@ -27,13 +27,16 @@ from .sources import near_sources
 from .stage import Explained, StageRows
 
 REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
-# An action is studied because it is thought to move the reward. Whether it moves the next state is open, and the
+# An action is studied because it is thought to have an effect, and mostly because that is thought to vary. The
 # user's formulas are trusted to omit nothing until the data say otherwise.
 DOUBT = {
-    REWARD: Doubt(main=0.0, modifiers=0.0, by_stage=0.4, by_source=0.4, by_both=0.6),
-    FUTURE: Doubt(main=0.5, modifiers=0.5, by_stage=0.5, by_source=0.5, by_both=0.7),
+    REWARD: Doubt(main=0.0, modifiers=0.1, by_stage=0.4, by_source=0.4, by_both=0.6),
+    FUTURE: Doubt(main=0.3, modifiers=0.5, by_stage=0.5, by_source=0.5, by_both=0.7),
     UNEXPLAINED: Doubt(main=0.9, modifiers=0.9, by_stage=0.9, by_source=0.9, by_both=0.9),
 }
+# The prior chance that one term modifies nothing, where the action must act through this part of the response. That
+# hundreds all fail to is then implausible, so many effects that are each too small to detect still count.
+NOT_A_MODIFIER = 0.95
 # Baselines and contrasts are fitted in turn until the contrasts move by less than this many standard errors.
 # One or two steps do, unless the effects dwarf the noise.
 SETTLED_STEP, MOST_STEPS = 0.5, 10
@@ -152,8 +155,9 @@ class Model:
             stage.form_groups(self.group)
         for name, doubt in DOUBT.items():
             if terms := {t: self._terms(t, name) for t in sorted(self._seen) if name in self._seen[t][1]}:
-                if name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms):
-                    doubt = replace(doubt, main=0.0, modifiers=0.0)  # there the action can move nothing else
+                if name == REWARD or (name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms)):
+                    none = NOT_A_MODIFIER ** max(len(stage.keys) for stage in terms.values())
+                    doubt = replace(doubt, main=0.0, modifiers=min(DOUBT[REWARD].modifiers, none))
                 self.hierarchies[name] = Hierarchy(terms, int(self.group.max()) + 1, doubt)
 
     def _noise_cancels(self) -> bool:

@@ -16,11 +16,11 @@ from ...arrays import Bools, Floats
 
 # The grid of variances, in sampling variances: from what can barely be detected to a plain effect, or further if
 # some effect is larger. Neighbouring sizes shrink alike, so a finer grid changes nothing.
-GRID_SIZES, SMALLEST_VARIANCE, LARGE_VARIANCE = 10, 0.3, 10.0
+GRID_SIZES, SMALLEST_VARIANCE, LARGE_VARIANCE = 10, 0.1, 10.0
 # The share of terms with the large size falls from a half by this ratio, until so few are expected.
 SHARE_RATIO, FEWEST_LARGE = 2.5, 0.25
 # A covariate that predicts the response is far likelier than the rest to modify an effect on it (heredity).
-LIKELY_SHARE = 0.5
+LIKELY_SHARE = 0.75
 # An effect that would keep less than this share of its estimate is left out. That saves time and clutter.
 NEGLIGIBLE = 0.02
 

@@ -156,12 +156,12 @@ class _Final(_Bound):
         columns, contrasts = stage.columns, estimate.total
         rest = sample.y - stage.effects(estimate.in_response)
         fit = _fit_free(self.lasso, columns.free, replace(sample, pool=stage.pool), rest)
-        counts = np.bincount(self.model.group, sample.counts)
-        pooled = (
-            counts @ contrasts / counts.sum() if sample.counts[1:].any() else np.zeros(contrasts.shape[1])
-        )
-        fit.pooled = fit.pooled + columns.to_design @ pooled
-        fit.correction = fit.correction + columns.to_design @ (contrasts[0] - pooled)
+        # The pooled contrasts are the mean over the rows of the target and of the sources near it.
+        counts, correction = np.bincount(self.model.group, sample.counts)[:2], contrasts[0]
+        if sample.counts[1:].any():
+            correction = counts @ (contrasts[0] - contrasts[:2]) / max(counts.sum(), 1)
+        fit.pooled = fit.pooled + columns.to_design @ (contrasts[0] - correction)
+        fit.correction = fit.correction + columns.to_design @ correction
 
         assert isinstance(self.model.settings, ContrastTeam) and fit.coef is not None
         settled = (sample.structure.names, columns.free.hidden, self.model.screened[self.t])
