@@ -39,13 +39,12 @@ def intervals(design: designs.Design, seed: int) -> dict[Any, float]:
     for name, method in {"default": None, **({"alone": tq.Lasso()} if seed < N_ALONE else {})}.items():
         boot = fit_model(model, data, method).bootstrap(N_BOOT, seed, progress=False)
         truth = model.params.reindex(boot.params.index, fill_value=0.0)
-        for kind in ("debiased", "percentile"):
-            ends = boot.conf_int(method=kind)
-            covers, true = (ends["lower"] <= truth) & (truth <= ends["upper"]), truth != 0
-            found |= {(name, kind, *key): covered for key, covered in covers[true].items()}
-            found[name, kind, "missing", ""] = ends["lower"].isna().mean()
-            found[name, kind, "zero", ""] = covers[~true].mean()
-            found[name, kind, "width", ""] = (ends["upper"] - ends["lower"])[true].mean()
+        ends = boot.conf_int()
+        covers, true = (ends["lower"] <= truth) & (truth <= ends["upper"]), truth != 0
+        found |= {(name, *key): covered for key, covered in covers[true].items()}
+        found[name, "missing", ""] = ends["lower"].isna().mean()
+        found[name, "zero", ""] = covers[~true].mean()
+        found[name, "width", ""] = (ends["upper"] - ends["lower"])[true].mean()
     return found
 
 
@@ -54,16 +53,12 @@ def coefficients(args: argparse.Namespace) -> None:
     for name, design in COEFFICIENT_DESIGNS.items():
         means = repeat(intervals, args, design).mean()
         means.index = pd.MultiIndex.from_tuples(means.index)
-        ours, alone, percentile = (
-            means[a][b]
-            for a, b in [("default", "debiased"), ("alone", "debiased"), ("default", "percentile")]
-        )
+        ours, alone = means["default"], means["alone"]
         row = {"Design": name}
         row |= {f"Stage {t}: mean, lowest": f"{ours[t].mean():.3f}, {ours[t].min():.3f}" for t in (1, 2)}
         row |= {"Zeros": f"{ours['zero'].item():.3f}", "Width": f"{ours['width'].item():.2f}"}
         row["Missing"] = f"{ours['missing'].item():.3f}"
         row["Width of Lasso()"] = f"{alone['width'].item():.2f}"
-        row["Percentile: lowest"] = f"{pd.concat([percentile[1], percentile[2]]).min():.2f}"
         rows.append(row)
     print_table(f"Coverage of 95% intervals for coefficients ({args.runs} runs, {N_BOOT} resamples)", rows)
 

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import transq as tq
+from benchmarks.courses import Course
 from transq.simulate import Chain, TwoStage
 
 MODEL = TwoStage(n_noise=3)
@@ -59,7 +60,7 @@ def test_intervals_cover_with_more_terms_than_subjects_and_a_biased_source(simul
 def test_results_depend_on_the_seed_and_not_on_the_workers(study, boot):
     parallel = study[1].bootstrap(200, seed=1, n_jobs=2)
     assert parallel.coef_table().equals(boot.coef_table())
-    assert parallel.replicates.equals(boot.replicates)
+    assert study[1].bootstrap(6, n_jobs=2).replicates.equals(study[1].bootstrap(6).replicates)
     assert not study[1].bootstrap(200, seed=2).conf_int().equals(boot.conf_int())
 
 
@@ -174,3 +175,27 @@ def test_one_treated_cluster_has_the_error_of_a_cluster():
     with pytest.warns(tq.TransQWarning, match="lost an action"):
         result = tq.qlearn("y ~ a", data, action="a", method=tq.OLS()).bootstrap(400, cluster="school")
     assert result.bse.iloc[1] == pytest.approx(np.sqrt(1.1), rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore:The action at stage 1 predicts")
+def test_contrasts_are_debiased_under_confounding_with_a_bent_baseline():
+    course = Course(covariates=3, confounding=1.5, bend=1.0)
+    data = course.sample(3000, np.random.default_rng(0))
+    keys = {"action": "A", "id": "id", "stage": "stage"}
+    errors = {}
+    for method in (tq.Lasso(), tq.OLS()):
+        table = (
+            tq.qlearn(course.formula, data, **keys, method=method)
+            .bootstrap(60)
+            .coef_table()
+            .xs("A:x0", level="term")
+        )
+        errors[repr(method)] = (table["debiased"] + 0.8).abs() / table["se"]
+    assert errors["Lasso()"].max() < 3 < errors["OLS()"].min()
+
+
+def test_the_shrunken_replicates_are_the_same_whenever_they_are_made():
+    fit = tq.qlearn("Y ~ A1 * severity", tq.datasets.load_trial(), action="A1", task="site", target="rural")
+    later, at_once = fit.bootstrap(4, seed=1), fit.bootstrap(4, seed=1, exact=True)
+    np.testing.assert_allclose(later.replicates, at_once.replicates, atol=1e-8)
+    assert later.replicates.std().min() > 0

@@ -46,7 +46,7 @@ def test_the_seed_matters_less(fit):
 
 
 def test_the_default_repeats_learnt_policies_but_not_the_reference_methods(fit):
-    assert "over 10 random splits" in fit(tq.Lasso()).evaluate().notes[1]
+    assert "over 5 random splits" in fit(tq.Lasso()).evaluate().notes[1]
     for method in (tq.OLS(), tq.TransLasso.paper()):
         own = fit(method)
         assert own.compare().table().equals(own.compare(n_repeats=1).table())

@@ -268,3 +268,12 @@ def test_tasks_share_one_coding(long, ols):
     pd.testing.assert_series_equal(fit.params, expected.params)
     assert fit.actions[1] == [0, 1]
     assert fit.predict(long).notna().all(axis=None)
+
+
+def test_numbered_covariates_that_are_no_stages_keep_their_names(long, ols, widen):
+    wide = widen(long).assign(z1=long["x"].to_numpy()[1::3][::-1], z2=long["x"].to_numpy()[::3][::-1])
+    keys = {"action": ACTIONS, "stage": None, "method": None, **TASKS}
+    numbered = ols(wide, [f"{text} + a{t} * (z1 + z2)" for t, text in enumerate(WIDE, 1)], **keys)
+    renamed = wide.rename(columns={"z1": "u", "z2": "v"})
+    named = ols(renamed, [f"{text} + a{t} * (u + v)" for t, text in enumerate(WIDE, 1)], **keys)
+    assert_allclose(numbered.params, named.params, atol=1e-10)

@@ -119,7 +119,8 @@ class Information:
     @cached_property
     def diagonal(self) -> Floats:
         left = self.whole_diagonal - np.einsum("ij,ij->j", self.absorbed, self.absorbed)
-        return np.where(left > 1e-8 * self.whole_diagonal, left, 0.0)
+        rounding = np.maximum(1e-8 * self.whole_diagonal, 1e-14 * self.whole_diagonal.max())
+        return np.where(left > rounding, left, 0.0)
 
     def rows(self, columns: Ints) -> Floats:
         whole = self.matrix[:, columns].T @ self.matrix if self.is_wide else self.matrix[columns]

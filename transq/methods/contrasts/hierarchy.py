@@ -187,6 +187,7 @@ def _moved(old: Floats, new: Floats, likelihood: Likelihood, copies: Ints | int)
     new, precision = new / likelihood.excess, likelihood.precision * likelihood.excess * copies
     moved = np.where(old > 0, ((np.sqrt(new) + np.sqrt(old)) / 2) ** 2, new)
     moved[(new == 0) & (moved * precision < FADED)] = 0
+    moved = np.where(precision > 0, moved, old)  # the others stand in for it wholly, so nothing is learnt
     if np.count_nonzero(moved) > MOST_EFFECTS:
         size = moved * precision
         moved[size <= np.sort(size)[-MOST_EFFECTS - 1] * (1 + 1e-6)] = 0
