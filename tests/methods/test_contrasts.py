@@ -9,7 +9,7 @@ from benchmarks import courses, learners
 from benchmarks.common import LONG
 from benchmarks.courses import Course, pair
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The action at stage 1 predicts")
 TERMS = ["A", *(f"A:x{j}" for j in range(6))]
 
 
@@ -25,7 +25,6 @@ def mean_loss(design, method=None, runs=4):
     return np.mean([design[0][0].value_lost(fitted(design, s, method).recommend, 1000) for s in range(runs)])
 
 
-@pytest.mark.filterwarnings("ignore:The action at stage 1 predicts")
 def test_a_bent_baseline_does_not_bias_confounded_contrasts():
     design = pair(1000, 6000, {"main": 0.3}, confounding=1.5, bend=1.0)
     fit, course = fitted(design), design[0][0]
@@ -158,3 +157,40 @@ def test_tuned_methods_repeat_a_fit_with_several_sources():
 def test_bad_settings_are_named(settings):
     with pytest.raises(tq.TransQError, match=next(iter(settings))):
         tq.Lasso(**settings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("propensity", [None, "certain"])
+def test_if_a_covariate_decides_the_action_the_formula_is_trusted_with_a_warning(seed, propensity):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=1500), "z": rng.normal(size=1500), "certain": 1.0}).eval(
+        "a = x > 0"
+    )
+    data["y"] = data.x + data.a * (0.5 - data.x) + rng.normal(0, 0.5, 1500)
+    with pytest.warns(tq.TransQWarning, match="all but decide the action"):
+        fit = tq.qlearn("y ~ a * (x + z)", data.astype({"a": int}), action="a", propensity=propensity)
+    np.testing.assert_allclose(fit.params[1][["a", "a:x", "a:z"]], [0.5, -1, 0], atol=0.15)
+
+
+def test_under_poor_overlap_a_formula_that_the_data_contradict_is_not_trusted():
+    design = [(Course(confounding=3, bend=1, stages=1), 8000)]
+    assert worst_error(fitted(design), design[0][0], 1) < 0.25
+
+
+@pytest.mark.parametrize(("intercept", "reason"), [("1", "each task took one action"), ("0", "no intercept")])
+def test_contrasts_that_cannot_be_modelled_apart_get_one_lasso_and_a_warning(intercept, reason):
+    data = courses.study(pair(100, 300, stages=1), 0)
+    data = data[(data["A"] == 1) == (data["task"] == "target")] if intercept == "1" else data
+    formula = f"R ~ {intercept} + A * (x0 + x1)"
+    with pytest.warns(tq.TransQWarning, match=reason):
+        fit = tq.qlearn(formula, data, **LONG)
+    expected = tq.qlearn(formula, data, **LONG, method=tq.TransLasso(separate_contrasts=False))
+    pd.testing.assert_series_equal(fit.params, expected.params)
+
+
+@pytest.mark.parametrize("other", [tq.Lasso(), tq.TransLasso(support=False), tq.DWOLS()], ids=repr)
+@pytest.mark.parametrize("position", range(3))
+def test_stages_may_have_different_methods(other, position):
+    design = pair(300, 600, stages=3)
+    fit = fitted(design, method=[other if t == position else None for t in range(3)])
+    assert design[0][0].value_lost(fit.recommend, 1000) < 0.06

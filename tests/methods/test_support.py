@@ -63,7 +63,7 @@ def test_by_default_a_clear_advantage_is_followed():
 def test_the_default_margin_grows_with_rarity_and_with_the_number_of_rare_actions(chances, margin):
     k = len(chances)
     design = Design(np.ones((2, 1)), np.zeros(2, np.int64), sparse.eye_array(k, format="csc"))
-    support = Support(None, np.log([chances]), sparse.csc_array(np.eye(k)[:, 1:] * 3))
+    support = Support(None, [np.log([chances])], sparse.csc_array(np.eye(k)[:, 1:] * 3))
     q = np.zeros((2, k)) - np.arange(k)
     q[:, 1] = 3 * margin + np.array([-0.01, 0.01])
     assert support.unsupported(design, q)[:, 1].tolist() == [True, False]
@@ -88,3 +88,14 @@ def test_saved_fits_agents_streams_and_values_follow(tmp_path):
     options = {"data": avoided(seed=1), "estimator": "fqe"}
     with pytest.warns(tq.TransQWarning, match="Little support"):
         assert fitted(False).evaluate(**options).value > fit.evaluate(**options).value
+
+
+def test_an_action_that_is_common_in_the_target_is_supported_whatever_the_sources_did():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=3300), "site": np.repeat(["trial", "registry"], [300, 3000])})
+    data["a"] = (rng.random(3300) < np.where(data["site"] == "trial", 0.5, 0.01)).astype(int)
+    data["y"] = data["a"] + rng.normal(size=3300)
+    fit = tq.qlearn(
+        "y ~ a + x", data, action="a", task="site", target="trial", method=tq.TransLasso(support=0.1)
+    )
+    assert (fit.recommend(data) == 1).all()

@@ -19,6 +19,7 @@ RARE, RARE_SHARE = 0.05, 0.5
 @dataclass(frozen=True)
 class Support:
     """An action is rare in a state if its propensity pi there is below a threshold, and it is not the likeliest.
+    pi is the larger of the target's and that of all tasks together.
 
     Its Q-value there rests on the formula, not on subjects like this one. A threshold that the user gave bars it.
     By default it is supported if it beats the best action that is not rare by
@@ -31,13 +32,15 @@ class Support:
     """
 
     threshold: float | None  # None for the default
-    logits: Floats  # state columns by actions
+    logits: list[Floats]  # state columns by actions: of all tasks together, and of the target
     errors: sparse.csc_array  # a difference d of design rows has the standard error |d @ errors|
 
     def unsupported(self, design: Design, q: Floats) -> Bools:
         """Rows by actions: the rare ones that would be preferred, but for their lack of support. NaN closes one."""
         is_open = ~np.isnan(q)
-        chances = chances_of(np.where(is_open, design.states @ self.logits, -1e300))
+        chances = np.max(
+            [chances_of(np.where(is_open, design.states @ each, -1e300)) for each in self.logits], axis=0
+        )
         threshold = self.threshold or np.minimum(
             RARE, RARE_SHARE / np.maximum(is_open.sum(axis=1, keepdims=True), 1)
         )

@@ -71,7 +71,9 @@ _DETAILS = {  # each is optional
     "source_effects": NUMBERS,
     "propensities": TEXT,
 }
-_SUPPORT = optional(fields(Support, {"threshold": optional(NUMBER), "logits": MATRIX, "errors": SPARSE}))
+_SUPPORT = optional(
+    fields(Support, {"threshold": optional(NUMBER), "logits": list_of(MATRIX), "errors": SPARSE})
+)
 
 
 def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
@@ -172,7 +174,7 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     if support := fit.support:
         shape = (rule.coding.encoder.n_states, len(rule.coding.labels)) if rule.coding.encoder else None
         expect(
-            support.logits.shape == shape and support.errors.shape[0] == width,
+            {each.shape for each in support.logits} == {shape} and support.errors.shape[0] == width,
             "the support does not match the columns",
         )
         is_finite = np.isfinite(support.logits).all() and np.isfinite(support.errors.data).all()

@@ -24,7 +24,8 @@ class Chances:
     is_contradicted: bool  # the chances were given, and the actions do not bear them out
     # From the logit on the formula's covariates, which is fitted in any case:
     confounders: Bools
-    logits: Floats  # covariates by actions, for all tasks together
+    logits: Floats  # see `Fitted`
+    frequencies: Floats | None = None  # the chances if the actions were randomised, where they may not be
 
 
 def find_chances(samples: Sequence[Sample], columns: Sequence[Columns], orthogonal: bool) -> list[Chances]:
@@ -35,20 +36,32 @@ def find_chances(samples: Sequence[Sample], columns: Sequence[Columns], orthogon
         for s, c, r in zip(samples, columns, rows, strict=True)
     ]
     fitted = fit_propensities(choices, "tested")
+    found = (
+        [_as_given(*stage) for stage in zip(samples, rows, choices, fitted, strict=True)]
+        if orthogonal
+        else []
+    )
+    if orthogonal and all(each.kind == "frequencies" for each in found):
+        return found
+    plain = [
+        _laid_out(sample, r, replace(frequencies, logits=f.logits))
+        for sample, r, frequencies, f in zip(
+            samples, rows, fit_propensities(choices, "none"), fitted, strict=True
+        )
+    ]
     if not orthogonal:
-        plain = fit_propensities(choices, "none")
-        return [
-            _laid_out(s, r, replace(p, pooled=f.pooled))
-            for s, r, p, f in zip(samples, rows, plain, fitted, strict=True)
-        ]
-    return [_as_given(*stage) for stage in zip(samples, rows, choices, fitted, strict=True)]
+        return plain
+    return [
+        replace(each, frequencies=other.by_action) if each.kind != "frequencies" else each
+        for each, other in zip(found, plain, strict=True)
+    ]
 
 
 def _laid_out(sample: Sample, rows: Ints, fitted: Fitted) -> Chances:
     by_action = np.zeros(sample.open_actions.shape)
     by_action[rows] = fitted.chances
     kind = "fitted" if fitted.confounders.any() else "frequencies"
-    return Chances(by_action, sample.weights, kind, False, fitted.confounders, fitted.pooled)
+    return Chances(by_action, sample.weights, kind, False, fitted.confounders, fitted.logits)
 
 
 def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> Chances:

@@ -12,6 +12,7 @@ That part says nothing of the contrasts, and is projected out.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,6 +35,18 @@ class Centred:
         self.surprise = np.eye(chances.shape[1])[action] - chances  # z~ is sum_a surprise_a z(s, a)
         self.room = np.einsum("ij,ij->i", self.surprise, self.surprise)  # 0 if the action was certain
         self._by_column: dict[int, tuple[Floats, Floats]] = {}  # a baseline column's values, and their score
+
+    def times(self, share: float) -> Centred:
+        """The same rows, with this share of their weights."""
+        scaled = copy.copy(self)
+        scaled.w, scaled._by_column = share * self.w, {}
+        vars(scaled).pop("diagonal", None)
+        return scaled
+
+    def dot(self, coef: Floats) -> Floats:
+        """`z~'coef` in each row."""
+        by_action = (self.gaps.maps @ coef).reshape(-1, self.x.shape[1])
+        return np.einsum("ij,ij->i", self.surprise[:, 1:], self.x @ by_action.T)
 
     def score(self, residual: Floats) -> Floats:
         """`sum(w z~ residual)`."""

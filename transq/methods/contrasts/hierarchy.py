@@ -145,11 +145,12 @@ class Hierarchy:
                 new[at] = prior.learn_variances(
                     precision, score, is_likely[at], self.doubt.of_common(number)
                 )[0]
-        modifiers, is_main = new[kind == _MODIFIER], among & (kind == _MAIN) & (likelihood.precision > 0)
-        if (
-            modifiers.any()
-        ):  # an effect that varies between subjects is not expected to be much smaller on average
-            new[is_main] = np.maximum(new[is_main], modifiers @ modifiers / modifiers.sum())
+        # An effect that varies between subjects is not expected to be much smaller on average. The modifiers count
+        # by their size, and by the share of their estimate that they keep.
+        weights = (kind == _MODIFIER) * new * (1 - 1 / (1 + new * likelihood.precision))
+        if weights.any():
+            is_main = among & (kind == _MAIN) & (likelihood.precision > 0)
+            new[is_main] = np.maximum(new[is_main], np.average(new, weights=weights))
         return new
 
     def _learn_common(self, likelihood: Likelihood) -> None:

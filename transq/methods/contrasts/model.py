@@ -22,6 +22,7 @@ from .assignment import find_chances
 from .columns import shape_of, split_columns
 from .evidence import Evidence
 from .hierarchy import Doubt, Hierarchy, Terms
+from .overlap import agreement
 from .settings import Settings
 from .sources import near_sources
 from .stage import Explained, StageRows
@@ -65,7 +66,7 @@ class Estimate:
     @property
     def residual(self) -> Floats:
         """What each row's own task's fit leaves of its observed return."""
-        residual = np.sum([part.noise for part in self.parts.values()], axis=0)
+        residual = np.sum([part.residual for part in self.parts.values()], axis=0)
         # No Q-value holds that part's baseline, so it is still unexplained.
         return residual + self.parts[UNEXPLAINED].baseline.fitted if UNEXPLAINED in self.parts else residual
 
@@ -92,6 +93,7 @@ class Model:
         self.screened: dict[
             int, Floats | None
         ] = {}  # by stage, the pool that the guard chose at the first survey
+        self._carries: dict[int, bool] = {}
         self._splits = settings.split_response
         self._seen: dict[int, tuple[Sample, dict[str, Explained]]] = {}
 
@@ -133,8 +135,10 @@ class Model:
             reward = self.samples[t].y
             has_reward = not is_constant(reward[sample.weights > 0])
             parts = {REWARD: reward, FUTURE: sample.future} if has_reward else {FUTURE: sample.y}
-        if sample.unexplained is not None and self.settings.carry_residuals:
-            parts[UNEXPLAINED] = sample.unexplained
+        # A later stage with another team may hand back residuals in one pass and not in the next. The first decides.
+        carries = sample.unexplained is not None and self.settings.carry_residuals
+        if self._carries.setdefault(t, carries):
+            parts[UNEXPLAINED] = np.zeros(len(sample.y)) if sample.unexplained is None else sample.unexplained
         return parts
 
     def _explain(self, t: int, sample: Sample) -> dict[str, Explained]:
@@ -148,11 +152,15 @@ class Model:
         if self._noise_cancels():
             self._splits = False
             self._seen = {t: (sample, self._explain(t, sample)) for t, (sample, _) in self._seen.items()}
-        for t, (_, parts) in self._seen.items():
-            self.stages[t].weigh(parts[REWARD if REWARD in parts else FUTURE].noise)
+        pilots = {t: parts[REWARD if REWARD in parts else FUTURE] for t, (_, parts) in self._seen.items()}
+        for t, pilot in pilots.items():
+            self.stages[t].weigh(pilot.residual)
         self.group = self._groups()
+        for t, stage in self.stages.items():
+            stage.form_groups(self.group, pilots[t])
+        weight = agreement([each for stage in self.stages.values() for each in stage.comparisons.values()])
         for stage in self.stages.values():
-            stage.form_groups(self.group)
+            stage.mix(weight)
         for name, doubt in DOUBT.items():
             if terms := {t: self._terms(t, name) for t in sorted(self._seen) if name in self._seen[t][1]}:
                 if name == REWARD or (name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms)):
@@ -165,9 +173,9 @@ class Model:
         products = squares = 0.0
         for sample, parts in self._seen.values():
             if FUTURE in parts and REWARD in parts:
-                weighted = sample.weights * parts[FUTURE].noise
-                products += float(weighted @ (parts[REWARD].noise + parts[FUTURE].noise))
-                squares += float(weighted @ parts[FUTURE].noise)
+                weighted = sample.weights * parts[FUTURE].residual
+                products += float(weighted @ (parts[REWARD].residual + parts[FUTURE].residual))
+                squares += float(weighted @ parts[FUTURE].residual)
         return products < LEAST_SLOPE * squares
 
     def _groups(self) -> Ints:
@@ -208,14 +216,14 @@ class Model:
         if not choice or not self.hierarchies:
             return None
         threshold = None if choice is True else float(choice)
-        if not logits[1:].any() and chances_of(logits[:1]).min() >= (threshold or RARE):
+        if not logits[:, 1:].any() and chances_of(logits[:, 0]).min() >= (threshold or RARE):
             return None
         variances = np.sum(
             [each.variances(t) for each in self.hierarchies.values() if t in each.terms], axis=0
         )
         known = np.flatnonzero(variances)
         errors = sparse.csc_array(columns.to_design[:, known] * np.sqrt(variances[known]))
-        return Support(threshold, columns.covariates.maps @ logits, errors)
+        return Support(threshold, [columns.covariates.maps @ each for each in logits], errors)
 
 
 def _is_settled(before: Floats, after: Floats, evidence: Evidence) -> bool:

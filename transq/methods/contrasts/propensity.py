@@ -43,7 +43,7 @@ class Choices:
 @dataclass(frozen=True)
 class Fitted:
     chances: Floats  # rows by actions, from each row's own task
-    pooled: Floats  # covariates by actions: the logits of all tasks together
+    logits: Floats  # covariates by actions: first for all tasks together, and then for the target
     confounders: Bools  # the covariates that some step took
 
 
@@ -63,14 +63,21 @@ def fit_propensities(stages: Sequence[Choices], takes: Covariates) -> list[Fitte
     levels = [task] if task.any() and len(stages) > 1 else []
     if task.any() or len(stages) > 1:
         levels.append(task * len(stages) + stage)
+    target = np.repeat(pooled[None], len(stages), axis=0)
     for level in levels:
         for rows in groups_of(level):
             step = _Step(x[rows], taken[rows], weights[rows])
             coef = step.fit(logits[rows], suspects, "none" if takes == "none" else "tested")
             logits[rows] += step.x @ coef
             confounders[np.unique(stage[rows]), 1:] |= coef[1:].any(axis=1)
-    chances = np.split(chances_of(logits), np.flatnonzero(np.diff(stage)) + 1)
-    return [Fitted(own, pooled, found) for own, found in zip(chances, confounders, strict=True)]
+            if not task[rows][0]:
+                target[np.unique(stage[rows])] += coef
+    chances = chances_of(logits)
+    for rows in groups_of(task * len(stages) + stage):
+        if not np.ptp(action[rows]):  # with one arm, nobody had a choice
+            chances[rows] = taken[rows]
+    by_stage = zip(np.split(chances, np.flatnonzero(np.diff(stage)) + 1), target, confounders, strict=True)
+    return [Fitted(own, np.array([pooled, logits]), found) for own, logits, found in by_stage]
 
 
 def groups_of(codes: Ints) -> list[Any]:

@@ -34,8 +34,17 @@ class ContrastTeam(Settings):
     ) -> list[Method]:
         lassos = [method.lasso if isinstance(method, Settled) else method for method in methods]
         members = {t: sample for t, sample in samples.items() if _has_contrasts(sample)}
+        obstacles = {
+            t: why
+            for t, sample in members.items()
+            if (why := _obstacle(sample)) and not isinstance(methods[t], Settled)
+        }
+        members = {t: sample for t, sample in members.items() if t not in obstacles}
+        methods = [
+            _Plain(method, obstacles[t]) if t in obstacles else method for t, method in enumerate(methods)
+        ]
         if not members:
-            return list(methods)
+            return methods
         hidden = {t: _hidden(methods[t], sample) for t, sample in members.items()}
         model = Model(members, hidden, self)
         model.screened = {
@@ -57,6 +66,35 @@ class ContrastTeam(Settings):
 
 def _has_contrasts(sample: Sample) -> bool:
     return sample.design.n_actions > 1 and any(block.uses_action for block in sample.structure.blocks)
+
+
+def _obstacle(sample: Sample) -> str | None:
+    """What keeps a stage's contrasts from being modelled apart."""
+    if sample.structure.constant is None:
+        return "the formula has no intercept"
+    used = sample.weights > 0
+    arms = np.unique(sample.task[used] * sample.design.n_actions + sample.design.action[used])
+    if len(arms) == np.count_nonzero(sample.counts) and np.ptp(arms % sample.design.n_actions):
+        return "each task took one action, whose effect cannot be told from the tasks' differences"
+    return None
+
+
+@dataclass(repr=False, eq=False)
+class _Plain(Method):
+    """One lasso on all the columns, with a warning of why."""
+
+    lasso: Method
+    reason: str
+
+    def __post_init__(self) -> None:
+        self.uses_sources, self.retarget = self.lasso.uses_sources, self.lasso.retarget
+
+    def fit(self, sample: Sample) -> StageFit:
+        fit = self.lasso.fit(sample)
+        fit.details.warnings.append(
+            f"{self.reason}. So one lasso fits all the terms, with no guard against confounding"
+        )
+        return fit
 
 
 def _hidden(method: Method, sample: Sample) -> sparse.csc_array:
@@ -200,6 +238,11 @@ class _Final(_Bound):
                 )
                 details.source_errors = (details.source_errors + squares[model.group[1:]]).tolist()
         details.propensities = stage.chances.kind
+        if stage.plain_weight > 0.5:
+            details.warnings.append(
+                "the covariates all but decide the action. Few similar subjects took different ones, so the contrasts "
+                "rest on the formula, and are biased if it is wrong"
+            )
         if stage.chances.is_contradicted:
             details.warnings.append(
                 "the actions of some task do not follow the chances that propensity= gives, so the contrasts may "
