@@ -117,5 +117,7 @@ def test_real_trials_bring_no_new_warning(shared_data, name):
     frame, (formula, keys) = shared_data(name), REAL[name]
     long = {"action": "action", "id": "id", "stage": "stage", "task": "task"}
     warnings.filterwarnings("ignore", "Rows were left out")
+    if name == "star_long":  # hardly any pupil changed class size, and this formula has the one before
+        warnings.filterwarnings("ignore", "At stages 1, 2, 3, the covariates all but decide")
     fit = tq.qlearn(formula, frame, **(keys if "action" in keys else long | keys))
     assert fit.recommend(frame, stage=fit.stages[0]).notna().mean() > 0.9

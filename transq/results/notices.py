@@ -78,8 +78,12 @@ def _thin_tasks(training: Training, stages: Sequence[StageRecord]) -> list[Notic
         notices.append(
             Notice(f"The target has only {size} at {_at(list(tiny))}: too few to rely on.", "tiny")
         )
-    sources = [task for k, task in enumerate(layout.tasks) if k and not all(n[k] for n in used.values())]
-    if sources and training.uses_sources:
+    used = {
+        label: used[label]
+        for label, m in zip(layout.stages, training.methods, strict=True)
+        if m.uses_sources and label in used
+    }
+    if sources := [task for k, task in enumerate(layout.tasks) if k and not all(n[k] for n in used.values())]:
         where = _at([label for label, counts in used.items() if not all(counts[1:])])
         text = (
             f"Source {few(sources)} has no rows to fit at {where}. A trajectory that stops is read as "

@@ -18,6 +18,7 @@ from ...arrays import Floats
 # so few subjects had a choice that the propensities are not to be trusted, and least squares is used alone. From the
 # second to the third its weight falls to 0: orthogonal errors are then at most 1.4 times as large.
 NO_OVERLAP, POOR_OVERLAP, FAIR_OVERLAP = 0.02, 0.25, 0.5
+SCANT_OVERLAP = 0.1  # below this the formula does nearly all the work, which calls for a warning
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Comparison:
         differs = shares < (1 + FAIR_OVERLAP) / 2
         rho, along = np.maximum(shares[differs], 1e-12), whitener @ rotation[:, differs]
         return cls(rho, (orthogonal_score @ along - rho * (plain_score @ along)) / np.sqrt(rho * (1 - rho)))
+
+    @property
+    def is_scant(self) -> bool:
+        return bool(self.shares.min(initial=1) < SCANT_OVERLAP)
 
     def plain_weight(self, agreement: float) -> float:
         least = self.shares.min(initial=1)

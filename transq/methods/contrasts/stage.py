@@ -62,7 +62,7 @@ class StageRows:
         self.views: list[list[_View]] = []  # by group
         self.information: list[Information] = []
         self.comparisons: dict[int, Comparison] = {}
-        self.plain_weight = 0.0  # of least squares' evidence, in the group that needs it least
+        self.rests_on_formula = False  # no group has much overlap, and least squares stands in
 
     def weigh(self, residual: Floats) -> None:
         """Centre the contrast columns, and give less weight to the rows whose residuals tend to be large."""
@@ -119,7 +119,8 @@ class StageRows:
     def mix(self, agreement: float) -> None:
         """Where overlap is poor, add the same rows as if they were randomised, which is least squares' evidence."""
         weights = {g: comparison.plain_weight(agreement) for g, comparison in self.comparisons.items()}
-        self.plain_weight = min(weights.values(), default=0.0)
+        is_scant = all(comparison.is_scant for comparison in self.comparisons.values())
+        self.rests_on_formula = is_scant and min(weights.values(), default=0.0) > 0.5
         for g, weight in weights.items():
             if weight >= LEAST_PLAIN_WEIGHT:
                 plain = self._plain_views(g)

@@ -238,7 +238,7 @@ class _Final(_Bound):
                 )
                 details.source_errors = (details.source_errors + squares[model.group[1:]]).tolist()
         details.propensities = stage.chances.kind
-        if stage.plain_weight > 0.5:
+        if stage.rests_on_formula:
             details.warnings.append(
                 "the covariates all but decide the action. Few similar subjects took different ones, so the contrasts "
                 "rest on the formula, and are biased if it is wrong"
