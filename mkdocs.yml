@@ -50,12 +50,14 @@ nav:
       - vignettes/coming-from-r.md
       - vignettes/transfer.md
       - vignettes/inference.md
+      - vignettes/observational.md
       - vignettes/online.md
       - vignettes/sepsis.md
   - Manual:
       - docs/data.md
       - docs/formulas.md
       - docs/methods.md
+      - docs/contrasts.md
       - docs/inference.md
       - docs/online.md
       - docs/plots.md
