@@ -1,8 +1,9 @@
 """The model of the action contrasts, which the tuned methods fit apart from the treatment-free part.
 
-`team` runs the backward passes, and `model` holds what they learn. `columns` and `free` split a stage's design.
-`propensity`, `baseline` and `evidence` turn its rows into a likelihood, which `stage` assembles. `sources`, `prior`,
-`posterior` and `hierarchy` combine the likelihoods over tasks and stages.
+`team` runs the backward `passes`, `model` holds what they learn, and `settled` repeats a fit. `columns` and `free`
+split a stage's design. `assignment` and `propensity` give its rows' chances, and `stage` and `baseline` their
+residuals. `weighing` turns those into `evidence`, minding `overlap`. `sources`, `prior`, `posterior` and `hierarchy`
+combine the evidence over tasks and stages.
 """
 
 from .team import ContrastTeam

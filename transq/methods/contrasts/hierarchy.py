@@ -21,9 +21,7 @@ from .posterior import Likelihood, Posterior
 ROUNDS, SETTLED_VARIANCE = 4, 0.1
 # The effects of one stage, or the common ones, that can have a variance. Time grows as the cube of this number.
 MOST_EFFECTS = 800
-FLAT = (
-    1e8  # an unpenalised effect's prior variance, in sampling variances: its shrinkage is then beyond notice
-)
+FLAT = 1e8  # an unpenalised effect's prior variance, in sampling variances
 FADED = 0.1  # a variance on its way to 0 is dropped below this many sampling variances
 
 # The kinds of effect. That of source group k is MODIFIER + k.

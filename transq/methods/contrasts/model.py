@@ -26,6 +26,7 @@ from .overlap import agreement
 from .settings import Settings
 from .sources import near_sources
 from .stage import Explained, StageRows
+from .weighing import Weighing
 
 REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
 # An action is studied because it is thought to have an effect, and mostly because that is thought to vary. The
@@ -89,6 +90,7 @@ class Model:
                 chances = find_chances(own, columns, settings.orthogonal)
                 self.stages |= zip(stages, map(StageRows, own, columns, chances), strict=True)
         self.group: Ints = np.zeros(next(iter(samples.values())).n_tasks, np.int64)  # by task
+        self.weighings: dict[int, Weighing] = {}
         self.hierarchies: dict[str, Hierarchy] = {}
         self.screened: dict[
             int, Floats | None
@@ -110,7 +112,7 @@ class Model:
         for name, hierarchy in self.hierarchies.items():
             seen = {t: self._seen[t] for t in hierarchy.terms}
             hierarchy.learn(
-                {t: self.stages[t].evidence(parts[name], _variance(s)) for t, (s, parts) in seen.items()}
+                {t: self.weighings[t].evidence(parts[name], _variance(s)) for t, (s, parts) in seen.items()}
             )
         self._seen = {}
 
@@ -122,7 +124,7 @@ class Model:
             contrasts[name] = hierarchy.contrasts(t)
             for _ in range(MOST_STEPS):
                 parts[name] = stage.explain(y, contrasts[name])
-                evidence = stage.evidence(parts[name], _variance(sample))
+                evidence = self.weighings[t].evidence(parts[name], _variance(sample))
                 hierarchy.update(t, evidence)
                 contrasts[name] = hierarchy.contrasts(t)
                 if _is_settled(parts[name].contrasts, contrasts[name], evidence):
@@ -153,14 +155,13 @@ class Model:
             self._splits = False
             self._seen = {t: (sample, self._explain(t, sample)) for t, (sample, _) in self._seen.items()}
         pilots = {t: parts[REWARD if REWARD in parts else FUTURE] for t, (_, parts) in self._seen.items()}
-        for t, pilot in pilots.items():
-            self.stages[t].weigh(pilot.residual)
+        self.weighings = {t: Weighing(self.stages[t], pilot) for t, pilot in pilots.items()}
         self.group = self._groups()
-        for t, stage in self.stages.items():
-            stage.form_groups(self.group, pilots[t])
-        weight = agreement([each for stage in self.stages.values() for each in stage.comparisons.values()])
         for stage in self.stages.values():
-            stage.mix(weight)
+            stage.form_groups(self.group)
+        weight = agreement([each for t, pilot in pilots.items() for each in self.weighings[t].compare(pilot)])
+        for weighing in self.weighings.values():
+            weighing.mix(weight)
         for name, doubt in DOUBT.items():
             if terms := {t: self._terms(t, name) for t in sorted(self._seen) if name in self._seen[t][1]}:
                 if name == REWARD or (name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms)):
@@ -187,7 +188,7 @@ class Model:
         group[1:] = 1
         if len(present) > 2 and self.settings.guard:
             tables = [
-                self.stages[t].by_task(part, len(group), _variance(sample))
+                self.weighings[t].by_task(part, len(group), _variance(sample))
                 for t, (sample, parts) in self._seen.items()
                 for name, part in parts.items()
                 if name != UNEXPLAINED

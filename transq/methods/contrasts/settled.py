@@ -1,0 +1,59 @@
+"""The lasso of the treatment-free part, and the method that repeats it without tuning."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Floats
+from ...errors import TransQError
+from ..base import Method, Sample, StageFit, Team
+from .free import TreatmentFree, hidden_directions
+
+
+@dataclass(repr=False, eq=False)
+class Settled(Method):
+    """A lasso at tuned penalties for the treatment-free part. The contrasts are learnt anew from the rows."""
+
+    lasso: Method
+    contrasts: Team
+    names: tuple[str, ...]
+    hidden: sparse.csc_array
+    screened: Floats | None
+
+    def __post_init__(self) -> None:
+        self.uses_sources = self.lasso.uses_sources
+
+    @property
+    def team(self) -> Team:
+        return self.contrasts
+
+    def check_fits(self, sample: Sample) -> None:
+        has_other_tasks = self.screened is not None and len(self.screened) != sample.n_tasks
+        if sample.structure.names != self.names or has_other_tasks:
+            raise TransQError("These tuned penalties belong to a fit with other terms or other tasks.")
+
+    def fit(self, sample: Sample) -> StageFit:
+        """Without any contrast: the team calls this only if the rows have none."""
+        self.check_fits(sample)
+        fit = fit_free(self.lasso, TreatmentFree.of(sample, self.hidden), sample, sample.y)
+        fit.tuned = self
+        return fit
+
+    def is_outgrown(self, sample: Sample) -> bool:
+        if hidden_directions(sample).shape != self.hidden.shape:
+            return True
+        free = TreatmentFree.of(sample, self.hidden)
+        return bool(free.design.n_columns) and self.lasso.is_outgrown(free.sample(sample, sample.y))
+
+    def __repr__(self) -> str:
+        return repr(self.lasso)
+
+
+def fit_free(lasso: Method, free: TreatmentFree, sample: Sample, y: Floats) -> StageFit:
+    """The lasso of `y` on the treatment-free columns, with its coefficients on the whole design's."""
+    fit = lasso.fit(free.sample(sample, y)) if free.design.n_columns else StageFit(np.zeros(0), np.zeros(0))
+    fit.pooled, fit.correction = free.to_design @ fit.pooled, free.to_design @ fit.correction
+    return fit
