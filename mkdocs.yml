@@ -56,6 +56,7 @@ nav:
   - Manual:
       - docs/data.md
       - docs/formulas.md
+      - docs/rules.md
       - docs/methods.md
       - docs/contrasts.md
       - docs/inference.md

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from .loading import load
     from .methods import DWOLS, OLS, Lasso, Method, TransLasso, TwoStep
     from .online import Agent, Stream, exploration_length, run_episodes
-    from .report import Summary
+    from .report import Rules, Summary
 
 __all__ = [
     "DWOLS", "OLS", "Agent", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights", "Lasso",
-    "MMDWeights", "Method", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning", "TwoStep",
+    "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning", "TwoStep",
     "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
 ]  # fmt: skip
 
@@ -34,7 +34,7 @@ _HOMES = {
     "loading": ["load"],
     "methods": ["DWOLS", "OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
     "online": ["Agent", "Stream", "exploration_length", "run_episodes"],
-    "report": ["Summary"],
+    "report": ["Rules", "Summary"],
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import one_thread
-from .errors import TransQError, check_choice, check_integer, check_number, show, warn
+from .errors import TransQError, check_choice, check_flag, check_integer, check_number, show, warn
 from .fit import Fit
 from .formula import Scope, caller_scope
 from .induction import induce
@@ -40,6 +40,7 @@ def qlearn(
     align: str = "start",
     seed: int = 0,
     propensity: Any = None,
+    minimize: bool = False,
 ) -> Fit:
     """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
 
@@ -82,6 +83,8 @@ def qlearn(
         How the actions were assigned, in every task: a formula to fit, such as `"~ age + lag(a)"`; a column
         with the probability of the action taken; a dict by action; a number; or a list of these by stage.
         By default they are fitted by task on the formula's covariates. `Fit.evaluate` inherits what is given.
+    minimize : bool
+        Lower rewards are better, as for pain or death. Coefficients, Q-values and values stay in their units.
 
     Returns
     -------
@@ -102,7 +105,20 @@ def qlearn(
     [...]
     """
     call = Call(
-        formula, action, id, stage, task, target, gamma, method, feasible, weights, align, seed, propensity
+        formula,
+        action,
+        id,
+        stage,
+        task,
+        target,
+        gamma,
+        method,
+        feasible,
+        weights,
+        align,
+        seed,
+        propensity,
+        minimize,
     )
     scope = caller_scope()
     prepared = call.prepare(data, scope)
@@ -126,6 +142,7 @@ class Call:
     align: str = "start"
     seed: int = 0
     propensity: Any = None
+    minimize: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
@@ -139,6 +156,7 @@ class Call:
         check_number("gamma", self.gamma, 0, 1)
         check_choice("align", self.align, ("start", "end"))
         check_integer("seed", self.seed)
+        check_flag("minimize", self.minimize)
         keys = {
             name: getattr(self, name) for name in ("id", "stage", "task") if getattr(self, name) is not None
         }
@@ -179,7 +197,8 @@ class Call:
             )
             weights = read_weights(found, self.weights)
             models = self.models(found.layout.stages, table.names, scope)
-            return prepare(found, models, weights, float(self.gamma), int(self.seed), is_growing)
+            sign = -1 if self.minimize else 1
+            return prepare(found, models, weights, float(self.gamma), int(self.seed), is_growing, sign)
 
     def add_propensities(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, Propensities | None]:
         if self.propensity is None:

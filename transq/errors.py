@@ -118,6 +118,11 @@ def check_number(
     return float(value)
 
 
+def check_flag(name: str, value: Any) -> None:
+    if type(value).__name__ not in ("bool", "bool_"):  # NumPy's too
+        raise TransQError(f"{name} must be True or False, not {show(value)[:80]}.")
+
+
 def check_integer(name: str, value: Any, low: int = 0) -> int:
     """Return `value` if it is a whole number of at least `low`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < low:

@@ -14,7 +14,7 @@ from .results import Results
 if TYPE_CHECKING:  # each is imported on first use, since some load statsmodels
     from .diagnostics import Assumptions
     from .inference import Bootstrap, Evaluation
-    from .report import Summary
+    from .report import Rules, Summary
 
 
 class Fit(Results):
@@ -42,6 +42,18 @@ class Fit(Results):
         from .report import summarise
 
         return summarise(self, max_terms)
+
+    def rules(self) -> Rules:
+        """Each stage's decision in words and in the data's units, with a table of the contrasts behind it.
+
+        Returns
+        -------
+        Rules
+            It prints as a report. `Bootstrap.rules` adds intervals.
+        """
+        from .report import Rules
+
+        return Rules(self)
 
     def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
         """How far each source is from the target, by stage, and how well the target covers each action.

@@ -41,6 +41,7 @@ class StudyArrays:
     n_tasks: int
     gamma: float
     seed: int
+    sign: int = 1  # -1 if lower rewards are better
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Learnt:
 
     @property
     def best_value(self) -> Floats:
-        return np.fmax.reduce(self._supported_q, axis=1)
+        return self.fit.best_value(self._supported_q)
 
     @property
     def regret_value(self) -> Floats:
@@ -108,7 +109,8 @@ def induce(
     """Fit the stages from last to first.
 
     Every row of every task gets the response `reward + gamma * value`, where the value of its next state
-    comes from the target's fitted Q-function. Methods that work as a team make trial passes first.
+    comes from the target's fitted Q-function: its maximum, or its minimum if `arrays.sign` says so. Methods
+    that work as a team make trial passes first.
 
     Parameters
     ----------
@@ -161,6 +163,7 @@ class _Weighted:
             if gamma and later_residual is not None:
                 sample = replace(sample, unexplained=gamma * np.nan_to_num(future(stage, later_residual)))
             fit = _fit(method, sample)
+            fit.sign = self.arrays.sign
             later_residual, fit.residual = _residual(fit, sample, stage.passive), None
             candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
             learnt.append(Learnt(fit, y, sample.weights, candidates, stage, method.hands_back_regret))
@@ -221,7 +224,7 @@ def _own_values(
     lassos = [Lasso(separate_contrasts=method.team is not None) for method in methods]
     for k in range(1, arrays.n_tasks):
         rows = [np.flatnonzero(stage.task == k) for stage in arrays.stages]
-        alone = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed)
+        alone = replace(arrays, stages=subset(arrays.stages, rows), n_tasks=1)
         kept = None if weights is None else [w[r] for w, r in zip(weights, rows, strict=True)]
         learnt = induce(alone, lassos, weights=kept, exact=False)
         for t, r in enumerate(rows):

@@ -58,7 +58,7 @@ def test_a_final_outcome_on_every_row_is_warned_of():
     keys = {"action": "A1", "id": "id", "stage": "t"}
     repeated = frame.assign(Y=frame.groupby("id").Y.transform("last"))
     for left in ("Y", "Y - 0.1 * A1"):
-        with pytest.warns(tq.TransQWarning, match=r"summed.*final\(\)"):
+        with pytest.warns(tq.TransQWarning, match=r"summed.*final\(y\)"):
             tq.qlearn(f"{left} ~ A1", repeated, **keys)
     once = tq.qlearn(["~ A1", "Y ~ A1"], repeated, **keys, method=tq.OLS())
     assert once.params.equals(tq.qlearn("Y ~ A1", repeated.eval("Y = Y * t"), **keys, method=tq.OLS()).params)

@@ -7,7 +7,7 @@ import math
 import pandas as pd
 
 from ..report.document import Section, Summary, p_value
-from ..report.summary import label
+from ..report.labels import label
 
 _MOST_ROWS = 30
 _THIN = 10  # target rows

@@ -40,7 +40,6 @@ REMEDIES = {
     "strata": "Write C(x) to give each stratum its own level.",
     "cluster": "Give cluster= to bootstrap() and evaluate().",
     "Surv": "Compute the time survived in each stage as a column, and make that the reward.",
-    "final": "Put 0 in all but each subject's last row, and make that column the reward.",
     "mean": "Write center(x) for x - mean(x), or give the number.",
     "sd": "Write standardize(x), or give the number.",
     "median": "Give the number, since it must not change with the rows.",

@@ -29,11 +29,15 @@ _MOST_MARGINS = 256  # a product with more counts as one variable
 
 
 class Variable(NamedTuple):
-    """A column, `lag` stages back. From `filled` stages back, `fill=` covers an absent row."""
+    """A column, `lag` stages back. From `filled` stages back, `fill=` covers an absent row.
+
+    Inside `final()`, it is read only for a subject's last row.
+    """
 
     name: str
     lag: int = 0
     filled: int | None = None
+    is_final: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,11 @@ class Expression:
         return {v.name for v in self.variables if not v.lag}
 
     @property
+    def is_final(self) -> bool:
+        """Whether some part of it is earned only at a subject's last row."""
+        return any(v.is_final for v in self.variables)
+
+    @property
     def deepest_lag(self) -> int:
         return max((v.lag for v in self.variables), default=0)
 
@@ -152,6 +161,7 @@ class Expression:
         for i, (v, column) in enumerate(zip(self.variables, inputs or self._inputs(rows), strict=True)):
             if i not in self.may_be_missing:
                 missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
+                missing = missing & rows.is_last if v.is_final else missing
                 name = f"lag({v.name})" if v.lag else v.name
                 if missing.any():
                     found[name] = found.get(name, False) | missing
@@ -212,9 +222,22 @@ class Expression:
                 filled = filled == 1
             return pd.Series(filled) if filled.ndim == 1 else filled
 
+        def final(values: Any) -> Any:
+            return pd.Series(
+                np.where(
+                    rows.is_last, read_column(self.name, pd.Series(values)).require_numbers(self.name), 0.0
+                )
+            )
+
         complaint = next((column.complaint for column in inputs if column.complaint), None)
         names = {**KNOWN, **self.functions, **OPERATORS}
-        names |= {"_transform": transform, "_fill": fill, "_compare": comparer, "__builtins__": {}}
+        names |= {
+            "_transform": transform,
+            "_fill": fill,
+            "_final": final,
+            "_compare": comparer,
+            "__builtins__": {},
+        }
         names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
         try:
             with np.errstate(all="ignore"):
@@ -307,17 +330,20 @@ class _Compiler(ast.NodeTransformer):
         self.expression = expression
         self.lag = 0
         self.filled: int | None = None
+        self.is_final = False
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = node.func.id if isinstance(node.func, ast.Name) else ""
         variables, functions = self.expression.variables, self.expression.functions
         if name == "Q":
-            variable = Variable(ast.literal_eval(node.args[0]), self.lag, self.filled)
+            variable = Variable(ast.literal_eval(node.args[0]), self.lag, self.filled, self.is_final)
             if variable not in variables:
                 variables.append(variable)
             return ast.Name(f"_column{variables.index(variable)}", ast.Load())
         if name == "lag":
             return self._lagged(node)
+        if name == "final" and name not in functions:
+            return self._final(node)
         self.generic_visit(node)
         if (
             hasattr(functions[name], "__patsy_stateful_transform__")
@@ -328,6 +354,14 @@ class _Compiler(ast.NodeTransformer):
             node.func = ast.Name("_transform", ast.Load())
             node.args[:0] = [ast.Constant(len(self.expression.transforms) - 1), ast.Constant(name)]
         return node
+
+    def _final(self, node: ast.Call) -> ast.AST:
+        if len(node.args) != 1 or node.keywords or self.lag or self.is_final:
+            raise TransQError(f"In {self.expression.name}, write final(y), outside any lag().")
+        self.is_final = True
+        inner = self.visit(node.args[0])
+        self.is_final = False
+        return ast.Call(ast.Name("_final", ast.Load()), [inner], [])
 
     def _lagged(self, node: ast.Call) -> ast.AST:
         given = dict(zip(("x", "k", "fill"), node.args, strict=False))

@@ -73,11 +73,11 @@ class _Resolver(ast.NodeTransformer):
         """Check that a called name means something, and keep it if it is the caller's."""
         own = None if name in _RESERVED else self.scope.get(name)
         ours = (KNOWN.get(name), *(getattr(module, name, None) for module in (patsy, math, np)))
-        known = name in KNOWN or name in TRANSFORMS or name in _RESERVED
+        known = name in KNOWN or name in TRANSFORMS or name in _RESERVED or name == "final"
         if (callable(own) or isinstance(own, ModuleType)) and not (known and any(own is o for o in ours)):
             self.functions[name] = own
         elif not known:
-            remedy = REMEDIES.get(name) or nearest(name, [*KNOWN, *TRANSFORMS, "lag"])
+            remedy = REMEDIES.get(name) or nearest(name, [*KNOWN, *TRANSFORMS, "lag", "final"])
             raise TransQError(f"There is no function {name}(). {remedy}")
 
     def visit_Name(self, node: ast.Name) -> ast.expr:

@@ -159,6 +159,7 @@ class StageFit:
     function: Callable[[Floats], Floats] | None = None
     solutions: dict[str, Floats] = field(default_factory=dict)  # by step, for warm starts
     resolution: float = 0.0  # Q-values closer than this differ by rounding error alone
+    sign: int = 1  # -1 if lower Q-values are better
     support: Support | None = None  # None lets every open action be recommended
     confounders: sparse.csc_array | None = None  # maps the state columns to what predicts the action
     residual: Floats | None = None  # by row. The backward loop hands it to the stage before, and removes it
@@ -202,12 +203,20 @@ class StageFit:
 
     def supported(self, design: Design, q: Floats) -> Floats:
         """These open Q-values, with NaN for an action that would be the best but lacks support."""
-        return q if self.support is None else np.where(self.support.unsupported(design, q), np.nan, q)
+        return (
+            q
+            if self.support is None
+            else np.where(self.support.unsupported(design, self.sign * q), np.nan, q)
+        )
 
     def with_ties(self, q: Floats) -> Floats:
-        """Raise to each row's maximum the values that only rounding keeps below it."""
-        best = np.fmax.reduce(q, axis=1, keepdims=True)
-        return np.where(q >= best - self.resolution, best, q)
+        """Move to each row's best the values that only rounding keeps from it."""
+        best = self.best_value(q)[:, None]
+        return np.where(self.sign * q >= self.sign * best - self.resolution, best, q)
+
+    def best_value(self, q: Floats) -> Floats:
+        """Of each row's Q-values, leaving out NaN."""
+        return (np.fmax if self.sign > 0 else np.fmin).reduce(q, axis=1)
 
 
 def resolution(level: float, spread: float) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import TransQError, check_integer, check_number, nearest, show
+from ..errors import TransQError, check_flag, check_integer, check_number, nearest, show
 from ..solvers import Gram, Problem
 from .base import Method, Sample, StageFit, term_key
 from .basis import CONSTANT, Basis, raw_basis, standard_basis
@@ -39,8 +39,7 @@ class Penalised(Method):
 
     def __post_init__(self) -> None:
         for name in ("separate_contrasts", "orthogonal", "share_stages", "split_response", "carry_residuals"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise TransQError(f"{name} must be True or False, not {show(getattr(self, name))[:80]}.")
+            check_flag(name, getattr(self, name))
         if not isinstance(self.support, bool):
             check_number("support", self.support, 0, 0.5)
         if self.lambda_target is not None:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..api import Call
 from ..arrays import Bools, Floats, looked_up
-from ..errors import Notice, TransQError, count, holding_warnings, show, warn, warn_once
+from ..errors import Notice, TransQError, check_flag, count, holding_warnings, show, warn, warn_once
 from ..fit import Fit
 from ..formula import caller_scope
 from ..storage import save
@@ -63,7 +63,7 @@ class Agent:
         The column of `source` that tells several sources apart.
     target : optional
         The task label of the agent's own episodes. Rows of `source` with this label count as target data.
-    gamma, method, feasible
+    gamma, method, feasible, minimize
         As for `qlearn`.
     seed : int
         Seeds the random actions and the folds.
@@ -110,8 +110,11 @@ class Agent:
         method: Any = None,
         feasible: Any = None,
         seed: int = 0,
+        minimize: bool = False,
     ) -> None:
-        call = Call(formula, action, id, stage, task, target, gamma, method, feasible, seed=seed)
+        call = Call(
+            formula, action, id, stage, task, target, gamma, method, feasible, seed=seed, minimize=minimize
+        )
         scope = caller_scope()
         with holding_warnings() as held:
             plan = make_plan(call, source, actions, horizon, explore, refit_every, exploration, scope)
@@ -208,8 +211,7 @@ class Agent:
         if key not in progress.waiting:
             status = "has had its reward" if key in progress.log.open else "has not begun"
             raise TransQError(f"Episode {show(key)} {status}: call act() before observe().")
-        if not isinstance(done, bool | np.bool_):
-            raise TransQError(f"done must be True or False, not {show(done)[:80]}.")
+        check_flag("done", done)
         rows = progress.log.open[key]
         with self._about(key, len(rows) - 1):
             rows = [*rows[:-1], self._halves.outcome(rows, reward)]
@@ -303,7 +305,7 @@ class Agent:
         if np.isnan(q).all():
             state = copy.deepcopy(row) if callable(plan.exploration) else row
             return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
-        best = q == np.nanmax(q)
+        best = q == (np.nanmin(q) if plan.call.minimize else np.nanmax(q))
         return best / best.sum()
 
     def _q_values(self, view: Rows, t: int, is_open: Bools) -> Floats:

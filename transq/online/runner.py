@@ -120,7 +120,7 @@ class _Run:
         return _flattened(observation, "")
 
     def shortfall(self, q: Any, label: Any) -> float:
-        """V* less the Q* of the action taken."""
+        """How much worse the Q* of the action taken is than the best."""
         if q is None:
             return np.nan
         if isinstance(q, Mapping):
@@ -132,7 +132,8 @@ class _Run:
             )
         if position is None:
             raise TransQError(f"true_q must give a value for each action, not {show(q)[:80]}.")
-        return float(np.nanmax(values) - values[position])
+        merits = -values if self.plan.call.minimize else values
+        return float(np.nanmax(merits) - merits[position])
 
 
 def _moves(labels: Sequence[Any], space: Any, names: Sequence[Any] | None) -> dict[Any, tuple[Any, int]]:

@@ -42,7 +42,7 @@ class Stream:
 
     Parameters
     ----------
-    formula, action, target, gamma, method, feasible, seed
+    formula, action, target, gamma, method, feasible, seed, minimize
         As for `qlearn`.
     horizon : int
         The most stages an episode has. They are numbered from 1.
@@ -88,8 +88,11 @@ class Stream:
         sweep_every: int | None = 100,
         capacity: int | None = None,
         seed: int = 0,
+        minimize: bool = False,
     ) -> None:
-        self._call = Call(formula, action, id, stage, task, target, gamma, method, feasible, seed=seed)
+        self._call = Call(
+            formula, action, id, stage, task, target, gamma, method, feasible, seed=seed, minimize=minimize
+        )
         self._stages = tuple(range(1, check_integer("horizon", horizon, 1) + 1))
         self._action_columns = self._call.actions[0]
         self._scope = texts_by_stage(formula, feasible, self._stages).capture(caller_scope())
@@ -193,9 +196,15 @@ class Stream:
     def _intake_for(self, columns: list[Any]) -> Intake:
         """The first step or frame says what the columns are."""
         call = self._call
-        return self._intake or Intake(
-            call.models(self._stages, [*columns, *call.keys], self._scope), call.keys[0]
-        )
+        if self._intake:
+            return self._intake
+        models = call.models(self._stages, [*columns, *call.keys], self._scope)
+        if any(model.response and model.response.is_final for model in models):
+            raise TransQError(
+                "A stream takes in a step before it knows whether that is the last, so it cannot use final(). Give "
+                "the earlier steps the reward 0."
+            )
+        return Intake(models, call.keys[0])
 
     def _finished(self, n_target: int, n_source: int) -> None:
         self._received += (n_target, n_source)

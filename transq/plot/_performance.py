@@ -47,7 +47,11 @@ def values(evaluation: Evaluation, *, difference: bool = False, alpha: float = 0
     if difference:
         if len(table) == 1:
             raise TransQError("A difference needs several policies. Use fit.compare().")
-        name, table = f"Gain of {short(table.index[0], 20)}", table.iloc[1:]
+        first = short(table.index[0], 20)
+        name, table = (
+            f"Difference: {first} less each" if evaluation.minimize else f"Gain of {first}",
+            table.iloc[1:],
+        )
         columns = ["difference", "difference_lower", "difference_upper"]
     centre, lower, upper = table[columns].to_numpy().T
     canvas = Canvas(ax, 1, (4 + text_width(list(table.index)), 0.5 + 0.25 * max(len(table), 3)))
@@ -58,7 +62,9 @@ def values(evaluation: Evaluation, *, difference: bool = False, alpha: float = 0
     panel.hlines(y, lower, upper, color=BLUE, label="interval")
     panel.plot(centre, y, "o", color=BLUE, markersize=5, label="estimate")
     name_rows(panel, list(table.index))
-    canvas.label(f"{name}, with {100 * (1 - alpha):g}% interval")
+    canvas.label(
+        f"{name}, with {100 * (1 - alpha):g}% interval{' (lower is better)' if evaluation.minimize else ''}"
+    )
     return panel
 
 

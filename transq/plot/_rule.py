@@ -12,7 +12,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import TransQError, few, nearest, require, show
 from ..fit import Fit
-from ..results.policy import Rule
+from ..report.wording import action_names
 from ..trajectories import Rows
 from ._canvas import PLAIN, Canvas, colours, name_ticks, short
 from ._grid import Grid, covariates, make_grid
@@ -69,13 +69,16 @@ def rule(
     varied = [x] if y is None else [x, y]
     times = _stages_reading(check_fit(fit), stage, varied, at)
     grids = [make_grid(fit.policy.rules[t], t, _subjects(fit, t, data), varied, at or {}) for t in times]
-    actions = [_action_names(fit.policy.rules[t]) for t in times]
+    actions = [action_names(fit.policy.rules[t]) for t in times]
     everything = list(dict.fromkeys(label for labels in actions for label in labels))
     palette = dict(zip(everything, colours(len(everything)), strict=True))
 
     canvas, seen = Canvas(ax, len(times), (3.6, 2.9)), set()
     for panel, t, grid, labels in zip(canvas.axes, times, grids, actions, strict=True):
-        best, shades = _best(grid.supported), [*(palette[label] for label in labels), "0.75"]
+        best, shades = (
+            _best(fit.policy.sign * grid.supported),
+            [*(palette[label] for label in labels), "0.75"],
+        )
         (_draw_lines if y is None else _draw_plane)(panel, grid, best, labels, shades)
         seen |= {[*labels, _TIE][i] for i in best.compressed()} | set(labels if y is None else ())
         for axis, found in zip((panel.xaxis, panel.yaxis), grid.ranges, strict=False):
@@ -83,17 +86,12 @@ def rule(
                 name_ticks(axis, found.values, most=15)
         title(panel, fit, t)
         _caption(panel, dict(sorted(grid.held.items(), key=lambda item: item[0] not in (at or {}))))
-    canvas.label(short(x), "Q-value" if y is None else short(y))
+    q_label = "Q-value" if fit.policy.sign > 0 else "Q-value (lower is better)"
+    canvas.label(short(x), q_label if y is None else short(y))
     patch = require("matplotlib.patches", "plot").Patch
     keys = {_TIE: "0.75"} | palette
     canvas.legend({k: patch(color=keys[k], alpha=0.6 if y else 1) for k in [*everything, _TIE] if k in seen})
     return drawn(canvas, stage)
-
-
-def _action_names(stage_rule: Rule) -> list[str]:
-    """The actions' labels. A bare number gets its column's name."""
-    column = ", ".join(stage_rule.coding.model.action)
-    return [label if isinstance(label, str) else f"{column} = {label}" for label in stage_rule.labels]
 
 
 def _stages_reading(fit: Fit, stage: Any, varied: list[str], at: Any) -> list[int]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,9 @@ from ..errors import check_integer, count
 from ..results import Results
 from ..solvers import TOLERANCE
 from .document import Section, Summary, grid_of, number, p_value
+from .labels import grouped, label, stage_labels
+from .rules import rule_section
+from .wording import share
 
 _MOST_LISTED = 5  # tasks or sources named in a table
 
@@ -28,38 +30,18 @@ def summarise(
         if max_terms is None
         else check_integer("max_terms", max_terms, 1)
     )
-    sections = [_call(fit), _subjects(fit), _left_out(fit), _penalties(fit), _transfer(fit), _effects(fit)]
-    sections += [*_coefficients(fit, most, inference), *more, _recommended(fit)]
     value = (
         f"{number(record.value)}, the mean fitted value at entry of {count(record.n_valued, 'target subject')}. "
         "An in-sample value is optimistic: use evaluate() for one to report."
     )
+    sections = [rule_section(fit), _recommended(fit), _effects(fit), _transfer(fit)]
     sections.append(Section("Estimated value (in-sample)", text=[value]))
     if record.notes:
         sections.append(Section("Notes", text=record.notes))
+    sections += [*_coefficients(fit, most, inference), *more]
+    sections += [_subjects(fit), _left_out(fit), _call(fit), _penalties(fit)]
     title = "Transfer Q-learning" if record.uses_sources else "Q-learning"
     return Summary(title, [section for section in sections if section])
-
-
-def _grouped(fit: Results, values: Sequence[str]) -> dict[str, str]:
-    """Each distinct value, with the stages that have it."""
-    where = defaultdict(list)
-    for t, value in enumerate(values):
-        where[value].append(t)
-    return {value: _stages(fit, positions) for value, positions in where.items()}
-
-
-def _stages(fit: Results, positions: Sequence[int]) -> str:
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-    labels = [[label(fit.stages[t]) for t in run] for run in runs]
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in labels)
-
-
-def label(value: Any) -> str:
-    """A stage, task or action as a table shows it."""
-    if isinstance(value, tuple):
-        return "/".join(map(label, value))
-    return str(value).removesuffix(" 00:00:00")
 
 
 def _call(fit: Results) -> Section:
@@ -68,7 +50,7 @@ def _call(fit: Results) -> Section:
     lines = [f"qlearn(formula, data, {arguments})"]
     formulas = [rule.coding.model.text for rule in fit.policy.rules]
     for name, values in (("Formula", formulas), ("Method", [stage.method for stage in record.stages])):
-        groups = _grouped(fit, values)
+        groups = grouped(fit, values)
         for value, stages in groups.items():
             where = f", stage {stages}" if len(groups) > 1 else ""
             lines.append(f"{name}{where}: {textwrap.shorten(value, 300, placeholder=' ...')}")
@@ -102,7 +84,11 @@ def _left_out(fit: Results) -> Section | None:
     for cause, counts in sorted(causes.items(), key=lambda item: -sum(item[1].values())):
         each = ", ".join(f"{label(fit.stages[t])}: {n:,}" for t, n in counts.items())
         rows.append(
-            [cause, f"{sum(counts.values()):,}", each if len(counts) <= 4 else _stages(fit, list(counts))]
+            [
+                cause,
+                f"{sum(counts.values()):,}",
+                each if len(counts) <= 4 else stage_labels(fit, list(counts)),
+            ]
         )
     text = ["A row may be left out for several reasons."] if len(rows) > 1 else []
     if len(rows) > 12:
@@ -202,10 +188,10 @@ def _support(fit: Results) -> list[str]:
     changed = {t: stage.unsupported for t, stage in enumerate(fit.record.stages) if stage.unsupported}
     if not changed:
         return ["Some actions are rare for some subjects, but a lack of support changed nobody's advice."]
-    shares = [f"{share:.1%}" if share >= 0.001 else "under 0.1%" for share in sorted(changed.values())]
+    shares = list(map(share, sorted(changed.values())))
     extent = shares[0] if shares[0] == shares[-1] else f"{shares[0]} to {shares[-1]}"
     return [
-        f"A lack of support changed the advice for {extent} of the target at stage {_stages(fit, list(changed))}: "
+        f"A lack of support changed the advice for {extent} of the target at stage {stage_labels(fit, list(changed))}: "
         "similar subjects rarely took the action with the largest Q-value. The method's support= sets or lifts this."
     ]
 
@@ -279,7 +265,7 @@ def _recommended(fit: Results) -> Section:
             _support(fit),
         )
     top = [sorted(at_stage.items(), key=lambda item: -item[1])[:4] for at_stage in shares]
-    lines = [", ".join(f"{action}: {share:.1%}" for action, share in row if share) for row in top]
+    lines = [", ".join(f"{action}: {part:.1%}" for action, part in row if part) for row in top]
     return Section(
         title, ["Stage", "Most often"], list(zip(stages, lines, strict=True)), _support(fit), left=(0, 1)
     )

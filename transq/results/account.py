@@ -10,6 +10,7 @@ from ..study import Propensities
 from .notices import notes_on, warnings_on
 from .policy import best_action
 from .record import Record, StageRecord
+from .scores import profile_of
 from .training import Training
 
 
@@ -50,15 +51,17 @@ def _stage_record(training: Training, t: int) -> StageRecord:
     advised = (stage.task == 0) & np.isfinite(learnt.best_value) & (weights > 0)
     q, shares = learnt.supported_q[advised], weights[advised] / weights[advised].sum()
     n_best = (q == learnt.best_value[advised, None]).sum(axis=1)
-    is_changed = best_action(q) != best_action(learnt.q[advised])
+    advice = best_action(q, learnt.fit.sign)
+    is_changed = advice != best_action(learnt.q[advised], learnt.fit.sign)
     used = np.flatnonzero(learnt.weights)
     return StageRecord(
         method=repr(training.methods[t]),
         present=np.bincount(stage.task, minlength=n_tasks).tolist(),
         used=np.bincount(stage.task[used], minlength=n_tasks).tolist(),
         left_out={str(cause): n for cause, n in training.left_out(t).items()},
-        recommended=np.bincount(best_action(q), shares, q.shape[1]).tolist() if advised.any() else [],
+        recommended=np.bincount(advice, shares, q.shape[1]).tolist() if advised.any() else [],
         tied=float(shares[n_best > 1].sum()),
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
+        profile=profile_of(training.policy.rules[t], learnt),
         unsupported=float(shares[is_changed].sum()),
     )

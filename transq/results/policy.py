@@ -22,9 +22,9 @@ from ..trajectories.columns import label_key
 from ..trajectories.layout import find_label
 
 
-def best_action(q: Floats) -> Ints:
-    """Each row's best action, the first among ties, or -1 where none has a value."""
-    best = np.argmax(np.where(np.isnan(q), -np.inf, q), axis=1)
+def best_action(q: Floats, sign: int) -> Ints:
+    """Each row's best action, the first among ties, or -1 where none has a value. With a `sign` of -1, the lowest."""
+    best = np.argmax(np.where(np.isnan(q), -np.inf, sign * q), axis=1)
     return np.where(np.isnan(q).all(axis=1), -1, best)
 
 
@@ -91,6 +91,16 @@ class Policy:
     def __repr__(self) -> str:
         actions = few(dict.fromkeys(label for rule in self.rules for label in rule.labels), 6)
         return f"<transq policy: {count(len(self.rules), 'stage')}, choosing among {actions}>"
+
+    @property
+    def sign(self) -> int:
+        """1 if higher rewards are better, and -1 if lower ones are."""
+        return self.rules[0].fit.sign
+
+    @property
+    def direction(self) -> str:
+        """That, as reports say it."""
+        return f"{'Higher' if self.sign > 0 else 'Lower'} is better."
 
     @property
     def columns(self) -> list[slice]:
@@ -199,4 +209,4 @@ class Policy:
     def recommend(self, new: pd.DataFrame, stage: Any) -> pd.Series:
         with explaining(new := as_frame(new)):
             q, labels = self.q_values(new, stage, deciding=True)
-        return label_series(labels, best_action(q), new.index, "recommended")
+        return label_series(labels, best_action(q, self.sign), new.index, "recommended")

@@ -8,6 +8,15 @@ from ..study import Propensities
 
 
 @dataclass(frozen=True)
+class Profile:
+    """The target's values of the terms in a stage's scores."""
+
+    means: list[float]
+    spreads: list[float]
+    agreement: float  # the share of the target for whom the shortened scores pick the same action
+
+
+@dataclass(frozen=True)
 class StageRecord:
     method: str
     present: list[int]  # subjects by task
@@ -17,6 +26,7 @@ class StageRecord:
     tied: float  # the share of the target whose best action is not unique
     spread: list[float]  # each column's standard deviation, to rank the coefficients
     unsupported: float = 0.0  # the share of the target whose advice a lack of support changed
+    profile: Profile | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from ..formula import Vocabulary
 from ..methods import Details, StageFit
 from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
+from ..results.record import Profile
+from ..results.scores import Scores
 from ..study import Propensities
 from ..trajectories import Layout
 from ..trajectories.codes import Limits
@@ -54,6 +56,7 @@ _STAGE_RECORD = fields(
         "tied": NUMBER,
         "spread": NUMBERS,
         "unsupported": NUMBER,
+        "profile": optional(fields(Profile, {"means": NUMBERS, "spreads": NUMBERS, "agreement": NUMBER})),
     },
 )
 _DETAILS = {  # each is optional
@@ -93,6 +96,7 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "tasks": LABELS.write(layout.tasks),
         "align": layout.align,
         "gamma": float(fit.record.gamma),
+        "minimize": fit.policy.sign < 0,
         "expressions": expressions.saved,
         "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
         "stages": stages,
@@ -106,7 +110,8 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
     coding, stages = coding_codec(Expressions(functions, saved["expressions"])), saved["stages"]
     labels, tasks = tuple(VALUE.read(stage["label"]) for stage in stages), LABELS.read(saved["tasks"])
     expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
-    rules = [_read_rule(stage, coding) for stage in stages]
+    sign = -1 if FLAG.read(saved["minimize"]) else 1
+    rules = [_read_rule(stage, coding, sign) for stage in stages]
     records = [_STAGE_RECORD.read(stage["report"]) for stage in stages]
     for rule, record in zip(rules, records, strict=True):
         _check_stage(rule, record, len(tasks))
@@ -148,12 +153,15 @@ def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
     }
 
 
-def _read_rule(saved: dict[str, Any], coding: Codec) -> Rule:
+def _read_rule(saved: dict[str, Any], coding: Codec, sign: int) -> Rule:
     details = {
         name: _DETAILS[name].read(v) for name, v in saved.get("details", {}).items() if name in _DETAILS
     }
     fit = StageFit(
-        **_COEFFICIENTS.read(saved), details=Details(**details), support=_SUPPORT.read(saved["support"])
+        **_COEFFICIENTS.read(saved),
+        details=Details(**details),
+        sign=sign,
+        support=_SUPPORT.read(saved["support"]),
     )
     return Rule(
         coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]), FLAG.read(saved["saw_no_decision"])
@@ -180,4 +188,9 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
         is_finite = np.isfinite(support.logits).all() and np.isfinite(support.errors.data).all()
         expect(bool(is_finite) and 0 < (support.threshold or 0.5) <= 0.5, "the support is not valid")
     expect(len(record.present) == len(record.used) == n_tasks, "the counts do not match the tasks")
+    if record.profile:
+        lengths = {len(record.profile.means), len(record.profile.spreads)}
+        expect(
+            fit.is_fitted and lengths == {len(Scores.of(rule).parts)}, "the profile does not match the terms"
+        )
     expect(not fit.is_fitted or len(record.spread) == width, "the spreads do not match")

@@ -17,7 +17,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     report = {"is_weighted": shown is not None, "weights_column": column} | saved["report"]
     stages = [_stage(stage, float(report["value"])) for stage in saved["stages"]]
     return (
-        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "propensity": None}
+        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "propensity": None, "minimize": False}
         | saved
         | {"report": report, "stages": stages}
     )
@@ -36,5 +36,5 @@ def _stage(saved: dict[str, Any], value: float) -> dict[str, Any]:
             "support": None,
         }
         | saved
-        | {"report": {"unsupported": 0.0} | saved["report"]}
+        | {"report": {"unsupported": 0.0, "profile": None} | saved["report"]}
     )

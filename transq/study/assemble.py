@@ -26,13 +26,19 @@ from .stage_names import aliases_by_stage, with_aliases
 
 
 def prepare(
-    found: Trajectories, models: Specification, weights: Floats, gamma: float, seed: int, is_growing: bool
+    found: Trajectories,
+    models: Specification,
+    weights: Floats,
+    gamma: float,
+    seed: int,
+    is_growing: bool,
+    sign: int,
 ) -> Prepared:
     """Learn each stage's coding and build its arrays. If the study `is_growing`, a label may be yet to come."""
     expressions = list(dict.fromkeys(e for model in models for e in model.expressions))
     vocabulary = Vocabulary.learn(found.table, expressions, growing=found.table.names if is_growing else ())
     warn_of_columns(found, models)
-    prepared = replace(_assemble(found, models, None, weights, gamma, seed), vocabulary=vocabulary)
+    prepared = replace(_assemble(found, models, None, weights, gamma, seed, sign), vocabulary=vocabulary)
     if not any(coding.encoder for coding in prepared.codings):
         raise TransQError(f"No row has an action: {few(models[0].action)} is missing throughout.")
     labels = list(dict.fromkeys(label for coding in prepared.codings for label in coding.labels))
@@ -49,10 +55,10 @@ def prepare(
 
 
 def prepare_new(
-    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, gamma: float
+    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, gamma: float, sign: int
 ) -> Prepared:
     """Build other subjects' arrays with a fit's coding."""
-    return _assemble(found, [coding.model for coding in codings], codings, weights, gamma, seed=0)
+    return _assemble(found, [coding.model for coding in codings], codings, weights, gamma, 0, sign)
 
 
 def _assemble(
@@ -62,6 +68,7 @@ def _assemble(
     weights: Floats,
     gamma: float,
     seed: int,
+    sign: int,
 ) -> Prepared:
     rewards = np.full(found.positions.shape, np.nan)
     for t, model in enumerate(models):
@@ -69,7 +76,7 @@ def _assemble(
         rewards[subjects, t] = read_reward(model, rows)
     if not found.layout.is_long:
         found, rewards = _wide_trajectories(found, models, rewards)
-    order = subject_order(found, models, rewards, weights)
+    order = subject_order(found, models, sign * rewards, weights)
     found, rewards = replace(found, positions=found.positions[order], task=found.task[order]), rewards[order]
 
     stages, learnt, members, reasons = [], [], [], []
@@ -92,7 +99,12 @@ def _assemble(
         members.append(subjects)
         reasons.append(why)
     return Prepared(
-        StudyArrays(stages, len(found.layout.tasks), gamma, seed), learnt, found, members, reasons, weights
+        StudyArrays(stages, len(found.layout.tasks), gamma, seed, sign),
+        learnt,
+        found,
+        members,
+        reasons,
+        weights,
     )
 
 

@@ -98,6 +98,7 @@ def _warn_of_repeated_outcome(prepared: Prepared) -> None:
         not prepared.trajectories.layout.is_long
         or len(positions) < _FEWEST_TO_TELL
         or any(r != read[0] for r in read)
+        or any(model.response and model.response.is_final for model in models)
     ):
         return
     varies_within, varies_between = False, False
@@ -110,8 +111,7 @@ def _warn_of_repeated_outcome(prepared: Prepared) -> None:
     if varies_between and not varies_within:
         warn(
             "Each subject has the same reward on all of its rows, and rewards are summed over stages, so it "
-            "counts several times. If it is a final() outcome, earned once, put 0 in all but each subject's "
-            "last row."
+            "counts several times. If it is earned once, at the end, write the left side as final(y)."
         )
 
 

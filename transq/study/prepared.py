@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..formula import Encoder, Vocabulary, describe_structure
+from ..formula.state_parts import StateParts
 from ..induction import StudyArrays
 from ..methods import Structure
 from ..trajectories import Rows, Trajectories
@@ -32,6 +33,11 @@ class StageCoding:
     @functools.cached_property
     def structure(self) -> Structure:
         return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
+
+    @functools.cached_property
+    def state_parts(self) -> StateParts:
+        assert self.encoder is not None
+        return StateParts.of(self.encoder)
 
     def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
         """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""

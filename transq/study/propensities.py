@@ -176,7 +176,7 @@ def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     complete = np.ones(len(rows), bool)
     for factor in (factor for term in terms for factor in term):
         reward = model.response.current() if model.response else set()
-        if factor.current() & set(model.action) or (reward and reward <= factor.current()):
+        if factor.is_final or factor.current() & set(model.action) or (reward and reward <= factor.current()):
             raise TransQError(
                 f"The propensity formula uses {factor.name}, which is not known before the action."
             )

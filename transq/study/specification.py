@@ -113,7 +113,7 @@ def specify(
     rules = [Feasibility.parse(rule, known, scope) for rule in given.rules]
     lefts = [parse_reward(left_side(text) or "", known, scope) for text in texts]
     if not any(lefts):
-        raise TransQError("No formula has a left side, so there is no reward to maximise.")
+        raise TransQError("No formula has a left side, so there is no reward to maximise or minimise.")
     rewards = [left.current() if left else set() for left in lefts]
     special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
     dot = [name for name in known if isinstance(name, str) and name not in special]
@@ -140,6 +140,15 @@ def specify(
 
 def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility, is_long: bool) -> StageModel:
     """The stage's model, without the terms that look back past the first stage."""
+    if foreseen := [e.name for e in [*formula.factors, *rule.expressions] if e.is_final]:
+        raise TransQError(
+            f"{foreseen[0]} is not known when a decision is made: final() belongs on the left side."
+        )
+    if formula.response and formula.response.is_final and not is_long:
+        raise TransQError(
+            f"{formula.response.name} needs long data (id= and stage=). In wide data, put the outcome on the left "
+            "of the last formula, and leave the earlier left sides empty."
+        )
     lagged = [e for e in [*formula.factors, formula.response, *rule.expressions] if e and e.deepest_lag]
     if lagged and not is_long:
         raise TransQError(

@@ -127,6 +127,14 @@ class Rows:
         """Which rows have a row this many stages earlier."""
         return self._back(lag) >= 0
 
+    @cached_property
+    def is_last(self) -> Bools:
+        """Which rows have no later row of their subject."""
+        is_followed = np.zeros(self.table.n, bool)
+        if self.previous is not None:
+            is_followed[self.previous[self.previous >= 0]] = True
+        return ~is_followed[self.positions]
+
     def get(self, name: str, lag: int = 0) -> Column:
         if not lag:
             return (

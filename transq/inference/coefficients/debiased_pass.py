@@ -73,7 +73,7 @@ class DebiasedPass:
             return 0.0
         some = rows[:: len(rows) // TIE_ROWS + 1]
         design = self.arrays.stages[t].design.take(some)
-        order = np.argsort(-learnt.q[some], axis=1)
+        order = np.argsort(-learnt.fit.sign * learnt.q[some], axis=1)
         contrast = design.under(order[:, 0]).dense() - design.under(order[:, 1]).dense()
         error = np.linalg.norm(contrast[:, projection.core] @ projection.core_map * self.residuals[t], axis=1)
         return (
@@ -92,7 +92,7 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
         project(s, m.is_least_squares, o)
         for s, m, o in zip(training.learnt, training.methods, overlaps, strict=True)
     ]
-    alone, caveats = StudyArrays(subset(arrays.stages, rows), 1, arrays.gamma, arrays.seed), []
+    alone, caveats = replace(arrays, stages=subset(arrays.stages, rows), n_tasks=1), []
     for t in reversed(range(1, len(rows) if arrays.gamma else 0)):
         q = training.learnt[t].supported_q[rows[t]]
         unsupported = _unsupported(alone.stages[t].design, q, projections[t])
@@ -100,7 +100,7 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
         opening = (
             f"At stage {show(labels[t])} the target's own rows cannot tell the effect of the action {actions}"
         )
-        if unsupported[np.arange(len(q)), best_action(q)].any():
+        if unsupported[np.arange(len(q)), best_action(q, arrays.sign)].any():
             projections[:t] = [None] * t
             caveats = [f"{opening}, which the fit recommends, so earlier stages have no intervals."]
             break

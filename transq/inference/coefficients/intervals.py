@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from ...arrays import Floats, Ints, looked_up
 from ...errors import TransQError, check_choice, check_number, few, nearest, show
-from ...report import Summary
+from ...report import Rules, Summary
 from ...results import Results
 from ...results.policy import best_action, label_series
 from ...trajectories import Rows, as_frame
@@ -210,7 +210,8 @@ class Bootstrap:
         DataFrame
             With `new`'s index: `recommended`, `next_best`, the columns of `coef_table` for the difference in
             their Q-values, and `plausible`: the recommended action with those that cannot be told from the
-            best. That set holds the truly best action with probability at least `1 - alpha`.
+            best. That set holds the truly best action with probability at least `1 - alpha`. Under
+            `minimize=True` the difference is how much lower the recommended action's Q-value is.
         """
         check_number("alpha", alpha, 0, 1, strict=True)
         new = as_frame(new)
@@ -235,13 +236,14 @@ class Bootstrap:
         rule, columns, projection = self.fit.policy.rules[t], self._columns[t], self._projections[t]
         design, allowed = rule.encode(rows)
         q, n_open = rule.fit.open_q_values(design, allowed), allowed.sum(axis=1)
-        is_advised = (
-            np.arange(q.shape[1]) == best_action(rule.fit.supported_q_values(design, allowed))[:, None]
+        sign = rule.fit.sign
+        advised = best_action(rule.fit.supported_q_values(design, allowed), sign)
+        order = np.argsort(
+            np.where(np.arange(q.shape[1]) == advised[:, None], -np.inf, -sign * q), axis=1, kind="stable"
         )
-        order = np.argsort(np.where(is_advised, -np.inf, -q), axis=1, kind="stable")
         best, second = order[:, 0], order[:, min(1, q.shape[1] - 1)]
         reference = design.under(best).dense()
-        found = self._infer(reference - design.under(second).dense(), alpha, columns)
+        found = self._infer(sign * (reference - design.under(second).dense()), alpha, columns)
         numbers = np.where((n_open > 1)[:, None], np.column_stack(list(found.values())), np.nan)
 
         # An action is ruled out when another is better at a Bonferroni level.
@@ -250,7 +252,7 @@ class Bootstrap:
             actions = range(q.shape[1])
             gaps = (design.under(a).dense() - reference for a in actions)
             comparable = allowed & np.column_stack([projection.estimable(gap) for gap in gaps])
-            values = design.q_values(self._estimate[columns])
+            values = sign * design.q_values(self._estimate[columns])
             errors = np.stack([design.under(a).dot(self._errors[:, columns].T) for a in actions], axis=1)
             df = self._degrees_of_freedom(t, (reference - design.under(second).dense()) @ projection.full)
             critical = special.stdtrit(df, 1 - alpha / (2 * np.maximum(n_open - 1, 1)))
@@ -259,6 +261,16 @@ class Bootstrap:
                 beaten = comparable & (values - values[:, [a]] > critical[:, None] * spread)
                 kept[:, a] &= ~(beaten.any(axis=1) & comparable[:, a] & (best != a))
         return np.array([np.where(n_open > 0, best, -1), np.where(n_open > 1, second, -1)]), numbers, kept
+
+    def rules(self, alpha: float = 0.05) -> Rules:
+        """The fit's rules, with intervals for their contrasts at level `1 - alpha`.
+
+        Returns
+        -------
+        Rules
+        """
+        check_number("alpha", alpha, 0, 1, strict=True)
+        return Rules(self.fit, lambda t, matrix: self._infer(matrix, alpha, self._columns[t]), alpha)
 
     def summary(self, alpha: float = 0.05, max_terms: int | None = None) -> Summary:
         """The fit's summary, with debiased estimates, standard errors, intervals and p-values.

@@ -129,6 +129,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
         valuer.n_units,
         notes + messages,
         has_events,
+        minimize=fit.policy.sign < 0,
     )
 
 
@@ -170,7 +171,9 @@ def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
         )
     fit.policy.check_new(table, range(len(layout.stages)), with_outcomes=True)
     weights = read_weights(found, fit.record.weights_column)
-    return prepare_new(found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma)
+    return prepare_new(
+        found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma, fit.policy.sign
+    )
 
 
 def _leaks(fit: Results, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:

@@ -20,6 +20,8 @@ class Evaluation(Summarised):
         The first policy's value, its standard error, and its effective sample size.
     n : int
         The subjects it was estimated on.
+    minimize : bool
+        Whether lower values are better.
 
     Examples
     --------
@@ -42,11 +44,13 @@ class Evaluation(Summarised):
         n_units: int,
         notes: list[str],
         has_events: bool,
+        minimize: bool = False,
     ) -> None:
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
         # A column for each policy, whose length is its standard error. A lone subject says nothing of that.
         self._influence = np.where(ess < 2, np.nan, influence)
         self.n, self._n_units, self.notes, self._has_events = n, n_units, notes, has_events
+        self.minimize = minimize
         self.value, self.ess = float(values[0]), float(ess[0])
         self.se = float(np.linalg.norm(self._influence[:, 0]))
 
@@ -91,4 +95,4 @@ class Evaluation(Summarised):
         -------
         Summary
         """
-        return summarise_evaluation(self.table(alpha), self.notes, alpha)
+        return summarise_evaluation(self.table(alpha), self.notes, alpha, self.minimize)

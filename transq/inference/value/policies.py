@@ -14,7 +14,7 @@ from ...errors import TransQError, few, show
 from ...induction import Learnt, induce
 from ...methods import Lasso, Method, TransLasso
 from ...methods.lasso import Penalised
-from ...report.summary import label
+from ...report.labels import label
 from ...results import Results
 from ...results.policy import best_action
 from ...study import Prepared
@@ -107,9 +107,12 @@ class Candidate:
             rule.fit.supported_q_values(stage.design, stage.allowed & rule.candidates)
             for stage, rule in zip(stages, rules, strict=True)
         ]
-        chosen = [best_action(values) for values in q] if self.is_learnt else self.chosen
+        chosen = (
+            [best_action(values, self.fit.policy.sign) for values in q] if self.is_learnt else self.chosen
+        )
         # Any stand-in for an unknown Q-value keeps the doubly robust estimate valid.
-        stand_ins = [np.nan_to_num(np.fmin.reduce(values, axis=1, keepdims=True)) for values in q]
+        worst = np.fmin if self.fit.policy.sign > 0 else np.fmax
+        stand_ins = [np.nan_to_num(worst.reduce(values, axis=1, keepdims=True)) for values in q]
         return chosen, [
             np.where(np.isnan(values), low, values) for values, low in zip(q, stand_ins, strict=True)
         ]

@@ -39,7 +39,7 @@ _EPISODES = Codec(
     lambda saved: {VALUE.read(episode["id"]): _ROWS.read(episode["rows"]) for episode in saved},
 )
 _KEYS = fields(dict, {"id": TEXT, "stage": TEXT, "task": TEXT, "action": VALUE})
-_CALL = fields(dict, {"target": VALUE, "gamma": NUMBER, "seed": INTEGER})
+_CALL = fields(dict, {"target": VALUE, "gamma": NUMBER, "seed": INTEGER, "minimize": FLAG})
 _LOG = fields(dict, {"finished": _EPISODES, "open": _EPISODES})
 _PLAN = fields(
     dict,
@@ -94,6 +94,7 @@ def write_agent(plan: Plan, progress: Progress, functions: Functions) -> dict[st
 
 
 def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tuple[Plan, Progress]:
+    saved = {"minimize": False} | saved
     labels, formulas, actions, methods, rules = (
         [codec.read(stage[key]) for stage in saved["stages"]]
         for key, codec in _stage_table(functions).items()
@@ -113,5 +114,6 @@ def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tup
             "an episode's stages are wrong",
         )
     expect(waiting <= log.open.keys() - log.finished.keys(), "its episodes disagree")
+    expect(fit is None or (fit.policy.sign < 0) == call.minimize, "its fit has another aim")
     expect(fit is None or len(fit.stages) == len(labels), "its fit has other stages")
     return plan, Progress(log=log, waiting=waiting, fit=fit, **_PROGRESS.read(saved))

@@ -1,0 +1,93 @@
+"""Writing each design column as a number for the action times a named function of the state."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats
+from ..solvers import Design
+from .encoder import Encoder, Factor
+
+CONSTANT = "Intercept"
+
+
+@dataclass(frozen=True)
+class StateParts:
+    """`Q(s, a) = parts(s) @ by_action[a] @ coef`. The constant is the first part."""
+
+    names: list[str]  # as in the formula
+    words: list[str]  # as a rule reads them
+    by_action: list[sparse.csr_array]  # parts by design columns
+
+    @classmethod
+    def of(cls, encoder: Encoder) -> StateParts:
+        n_actions, words = len(encoder.actions), {CONSTANT: ""}
+        number, entries = {CONSTANT: 0}, []
+        for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns(), strict=True)):
+            scale, pieces, spoken, reads_both = np.ones(n_actions), [], [], False
+            labels = _labels(name, [encoder.factors[f].expression.name for f, _, _ in factors])
+            for (f, contrast, column), label in zip(factors, labels, strict=True):
+                if encoder.roles[f] == "action":
+                    scale = scale * encoder.under_actions(f, contrast, column)
+                else:
+                    reads_both |= encoder.roles[f] == "both"
+                    pieces.append(label)
+                    spoken.append(
+                        _spoken(encoder.factors[f], None if contrast is None else contrast[:, column], label)
+                    )
+            for a in np.flatnonzero(scale).tolist():
+                # A factor that reads the action too is another function of the state under each action.
+                under = f" under {encoder.actions.labels[a]}" if reads_both else ""
+                part = ":".join(sorted(pieces)) + under or CONSTANT
+                words.setdefault(part, f"[{' × '.join(spoken)}{under}]" if under else " × ".join(spoken))
+                entries.append((a, number.setdefault(part, len(number)), j, scale[a]))
+        action, row, column_of, value = (np.array(side) for side in zip(*entries, strict=True))
+        shape = (len(number), len(encoder.names))
+        by_action = [
+            sparse.csr_array((value[action == a], (row[action == a], column_of[action == a])), shape=shape)
+            for a in range(n_actions)
+        ]
+        return cls(list(number), list(words.values()), by_action)
+
+    def values(self, design: Design) -> Floats:
+        """Rows by parts. Each is read from one column that holds it."""
+        out, q = np.ones((design.n_rows, len(self.names))), design.states.shape[1]
+        is_read = np.arange(len(self.names)) == 0
+        for a, matrix in enumerate(self.by_action):
+            parts = np.flatnonzero((np.diff(matrix.indptr) > 0) & ~is_read)
+            first, is_read[parts] = matrix.indptr[parts], True
+            out[:, parts] = (
+                design.states
+                @ design.maps[a * q : (a + 1) * q][:, matrix.indices[first]]
+                / matrix.data[first]
+            )
+        return out
+
+
+def _labels(name: str, factors: list[str]) -> list[str]:
+    """A column's name, cut into those of its factors with their levels. A factor's own code may hold colons."""
+    labels = []
+    for factor, following in itertools.pairwise(factors):
+        cut = name.index(f":{following}", len(factor))
+        labels.append(name[:cut])
+        name = name[cut + 1 :]
+    return [*labels, name] if factors else []
+
+
+def _spoken(factor: Factor, coding: Floats | None, label: str) -> str:
+    """A level's indicator as a condition, such as `[stage is III]`. Anything else keeps its name."""
+    if coding is None or factor.levels is None or sorted(coding.tolist()) != [0] * (len(coding) - 1) + [1]:
+        return label
+    expression, level = factor.expression, factor.levels[int(np.argmax(coding))]
+    name = expression.name
+    if expression.is_category and expression.code not in expression.powers and expression.powers.total() == 1:
+        ((column, lag),) = expression.powers
+        name = name if lag else column
+    if isinstance(level, bool):
+        name = name[2:-1] if name.startswith("I(") and name.endswith(")") else name
+        return f"[{name}]" if level else f"[not {name}]"
+    return f"[{name} is {level}]"
