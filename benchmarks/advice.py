@@ -95,6 +95,6 @@ def coverage(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {"development": development, "untouched": untouched, "coverage": coverage}
-    arguments = options(__doc__, 40, parts)
+    arguments = options(__doc__, 30, parts)
     for part in arguments.only:
         parts[part](arguments)

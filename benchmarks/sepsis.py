@@ -80,6 +80,6 @@ def learnt(args: argparse.Namespace) -> None:
 PARTS = {"known": known, "learnt": learnt}
 
 if __name__ == "__main__":
-    arguments = options(__doc__, 10, PARTS)
+    arguments = options(__doc__, 6, PARTS)
     for part in arguments.only:
         PARTS[part](arguments)
