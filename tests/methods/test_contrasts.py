@@ -167,7 +167,7 @@ def test_if_a_covariate_decides_the_action_the_formula_is_trusted_with_a_warning
         "a = x > 0"
     )
     data["y"] = data.x + data.a * (0.5 - data.x) + rng.normal(0, 0.5, 1500)
-    with pytest.warns(tq.TransQWarning, match="all but decide the action"):
+    with pytest.warns(tq.TransQWarning, match="all but decide whether"):
         fit = tq.qlearn("y ~ a * (x + z)", data.astype({"a": int}), action="a", propensity=propensity)
     np.testing.assert_allclose(fit.params[1][["a", "a:x", "a:z"]], [0.5, -1, 0], atol=0.15)
 

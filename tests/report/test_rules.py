@@ -116,3 +116,10 @@ def test_a_method_without_coefficients_has_no_rule_to_write():
     assert "see recommend()" in str(fit.summary())
     with pytest.raises(tq.TransQError, match="no rule to write out"):
         fit.rules()
+
+
+def test_a_rule_that_treats_the_whole_target_alike_says_so_first():
+    data = TRIAL.assign(Y=TRIAL["Y"] + 30 * (TRIAL["A1"] == "medication"))
+    first, second = tq.qlearn("Y ~ A1 * severity", data, action="A1").rules().text[1].splitlines()
+    assert first == "medication for everyone in the target"
+    assert second.startswith("  In general, medication if")

@@ -50,6 +50,13 @@ def in_words(rule: Rule, record: StageRecord) -> list[str]:
             f"  This sketch holds {held}, and agrees with the whole rule for {agreement:.0f}% of the target. "
             "To treat, use recommend()."
         )
+    advised = [
+        name
+        for name, a in zip(names, scores.actions, strict=True)
+        if record.recommended and record.recommended[a]
+    ]
+    if len(terms) and len(advised) == 1:  # the terms then matter only beyond the target's range
+        lines[:1] = [f"{advised[0]} for everyone in the target", f"  In general, {lines[0]}"]
     return lines + _limits(rule, record)
 
 

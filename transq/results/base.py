@@ -104,13 +104,14 @@ class Results:
         return tables.stages(self.policy, self.record)
 
     def source_table(self) -> pd.DataFrame:
-        """By (stage, source): its rows, whether it was used, and its own fit's error on the target.
+        """By (stage, source): its rows, whether the lasso pooled it, and its own fit's error on the target.
 
         Returns
         -------
         DataFrame
             `n`, `used`, `error`, and the target-only fit's `error_target_only` to compare it with; and
-            `effect_difference`, how far its contrasts were found to lie from the target's.
+            `effect_difference`, how far its contrasts were found to lie from the target's. The smaller that is,
+            the more of them is borrowed, whatever `used` says.
         """
         return tables.sources(self.policy, self.record)
 

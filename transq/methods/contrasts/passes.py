@@ -105,8 +105,8 @@ class Final(_Bound):
         details.propensities = stage.chances.kind
         if model.weighings[self.t].rests_on_formula:
             details.warnings.append(
-                "the covariates all but decide the action. Few similar subjects took different ones, so the contrasts "
-                "rest on the formula, and are biased if it is wrong"
+                "the covariates all but decide whether some action is taken. So the contrasts rest on the formula, "
+                "and are biased if it is wrong"
             )
         if stage.chances.is_contradicted:
             details.warnings.append(
