@@ -27,24 +27,29 @@ class StateParts:
     def of(cls, encoder: Encoder) -> StateParts:
         n_actions, words = len(encoder.actions), {CONSTANT: ""}
         number, entries = {CONSTANT: 0}, []
+        multipliers: dict[tuple[int, str], list[float]] = {}  # of an action's factor, which many columns have
         for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns(), strict=True)):
-            scale, pieces, spoken, reads_both = np.ones(n_actions), [], [], False
+            scale, pieces, reads_both = [1.0] * n_actions, [], False
             labels = _labels(name, [encoder.factors[f].expression.name for f, _, _ in factors])
             for (f, contrast, column), label in zip(factors, labels, strict=True):
-                if encoder.roles[f] == "action":
-                    scale = scale * encoder.under_actions(f, contrast, column)
-                else:
+                if encoder.roles[f] != "action":
                     reads_both |= encoder.roles[f] == "both"
-                    pieces.append(label)
-                    spoken.append(
-                        _spoken(encoder.factors[f], None if contrast is None else contrast[:, column], label)
+                    pieces.append(
+                        (label, encoder.factors[f], None if contrast is None else contrast[:, column])
                     )
-            for a in np.flatnonzero(scale).tolist():
+                    continue
+                if (f, label) not in multipliers:
+                    multipliers[f, label] = encoder.under_actions(f, contrast, column).tolist()
+                scale = [s * m for s, m in zip(scale, multipliers[f, label], strict=True)]
+            stem = ":".join(sorted(label for label, _, _ in pieces))
+            for a in (a for a in range(n_actions) if scale[a]):
                 # A factor that reads the action too is another function of the state under each action.
                 under = f" under {encoder.actions.labels[a]}" if reads_both else ""
-                part = ":".join(sorted(pieces)) + under or CONSTANT
-                words.setdefault(part, f"[{' × '.join(spoken)}{under}]" if under else " × ".join(spoken))
-                entries.append((a, number.setdefault(part, len(number)), j, scale[a]))
+                part = stem + under or CONSTANT
+                if part not in number:
+                    spoken = " × ".join(_spoken(*piece) for piece in pieces)
+                    number[part], words[part] = len(number), f"[{spoken}{under}]" if under else spoken
+                entries.append((a, number[part], j, scale[a]))
         action, row, column_of, value = (np.array(side) for side in zip(*entries, strict=True))
         shape = (len(number), len(encoder.names))
         by_action = [
@@ -78,7 +83,7 @@ def _labels(name: str, factors: list[str]) -> list[str]:
     return [*labels, name] if factors else []
 
 
-def _spoken(factor: Factor, coding: Floats | None, label: str) -> str:
+def _spoken(label: str, factor: Factor, coding: Floats | None) -> str:
     """A level's indicator as a condition, such as `[stage is III]`. Anything else keeps its name."""
     if coding is None or factor.levels is None or sorted(coding.tolist()) != [0] * (len(coding) - 1) + [1]:
         return label

@@ -8,7 +8,7 @@ from ..arrays import thinned
 from ..errors import Notice, TransQError, show
 from ..study import Propensities
 from .notices import notes_on, warnings_on
-from .policy import best_action
+from .policy import Rule, best_action
 from .record import Record, StageRecord
 from .scores import profile_of
 from .training import Training
@@ -25,7 +25,7 @@ def draw_up(
     if not any(at_stage.fit.is_fitted for at_stage in learnt):
         target = show(prepared.trajectories.layout.tasks[0])
         raise TransQError(f"The target {target} has no complete row with a weight at any stage.")
-    stages = [_stage_record(training, t) for t in range(len(learnt))]
+    stages = [_stage_record(training, t, rule) for t, rule in enumerate(training.policy.rules)]
     entry, w = prepared.at_entry([at_stage.value for at_stage in learnt]), prepared.subject_weights
     valued = (prepared.trajectories.task == 0) & np.isfinite(entry) & (w > 0)
     notices = warnings_on(training, stages)
@@ -44,7 +44,7 @@ def draw_up(
     return record, notices
 
 
-def _stage_record(training: Training, t: int) -> StageRecord:
+def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
     prepared, learnt = training.prepared, training.learnt[t]
     stage, n_tasks = learnt.stage, prepared.arrays.n_tasks
     weights = prepared.row_weights[prepared.rows(t).positions]
@@ -62,6 +62,6 @@ def _stage_record(training: Training, t: int) -> StageRecord:
         recommended=np.bincount(advice, shares, q.shape[1]).tolist() if advised.any() else [],
         tied=float(shares[n_best > 1].sum()),
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
-        profile=profile_of(training.policy.rules[t], learnt),
+        profile=profile_of(rule, learnt),
         unsupported=float(shares[is_changed].sum()),
     )

@@ -11,7 +11,7 @@ from ...arrays import Bools, Floats, Ints
 from ..base import Sample
 from ..logit import orthonormal
 from .columns import Columns
-from .propensity import Choices, Fitted, fit_propensities, is_contradicted
+from .propensity import Choices, Fitted, compact, fit_propensities, is_contradicted
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,13 @@ def find_chances(samples: Sequence[Sample], columns: Sequence[Columns], orthogon
     """For stages of one shape. Without `orthogonal`, actions count as randomised within each task."""
     rows = [np.flatnonzero(sample.weights) for sample in samples]
     choices = [
-        Choices(c.covariates.take(r).dense(), s.design.action[r], s.open_actions[r], s.weights[r], s.task[r])
+        Choices(
+            c.covariates.states[compact(r)] @ c.covariates.maps,
+            s.design.action[r],
+            s.open_actions[r],
+            s.weights[r],
+            s.task[r],
+        )
         for s, c, r in zip(samples, columns, rows, strict=True)
     ]
     fitted = fit_propensities(choices, "tested")

@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Floats, Ints
 from ...solvers import Design
@@ -33,6 +32,9 @@ class Centred:
         self.x = states if len(gaps.states) == states.shape[1] else states[:, gaps.states]
         self.action, self.chances, self.w, self.gaps = action, chances, w, gaps
         self.surprise = np.eye(chances.shape[1])[action] - chances  # z~ is sum_a surprise_a z(s, a)
+        self._surprise = np.ascontiguousarray(
+            self.surprise[:, 1:].T
+        )  # actions by rows, which is quicker to weight
         self.room = np.einsum("ij,ij->i", self.surprise, self.surprise)  # 0 if the action was certain
         self._by_column: dict[int, tuple[Floats, Floats]] = {}  # a baseline column's values, and their score
 
@@ -50,16 +52,15 @@ class Centred:
 
     def score(self, residual: Floats) -> Floats:
         """`sum(w z~ residual)`."""
-        sums = (self.surprise[:, 1:] * (self.w * residual)[:, None]).T @ self.x
-        return self.gaps.maps.T @ sums.ravel()
+        return self.gaps.maps.T @ ((self._surprise * (self.w * residual)) @ self.x).ravel()
 
     def absorbed(self, baseline: Design, columns: Ints, residual: Floats) -> tuple[Floats, Floats]:
         """Z~ and the residual in an orthonormal basis of these baseline columns: what they explain of each."""
         if missing := [j for j in columns.tolist() if j not in self._by_column]:
-            values = baseline.transformed(
-                sparse.eye_array(baseline.n_columns, format="csc")[:, missing]
-            ).dense()
-            self._by_column |= {j: (x, self.score(x)) for j, x in zip(missing, values.T.copy(), strict=True)}
+            values = baseline.maps[:, missing].toarray().T @ baseline.states.T
+            weighted = ((values * self.w)[:, None, :] * self._surprise).reshape(-1, len(self.w))
+            scores = (weighted @ self.x).reshape(len(missing), -1) @ self.gaps.maps
+            self._by_column |= zip(missing, zip(values, scores, strict=True), strict=True)
         x, scores = (
             np.array(side) for side in zip(*map(self._by_column.__getitem__, columns.tolist()), strict=True)
         )
@@ -77,7 +78,7 @@ class Centred:
     @cached_property
     def _squared(self) -> tuple[Floats, Floats]:
         """The functions of the action and of the state, squared: functions by rows."""
-        return (self.gaps.by_action.T @ self.surprise[:, 1:].T) ** 2, (self.gaps.by_state.T @ self.x.T) ** 2
+        return (self.gaps.by_action.T @ self._surprise) ** 2, (self.gaps.by_state.T @ self.x.T) ** 2
 
     @cached_property
     def diagonal(self) -> Floats:

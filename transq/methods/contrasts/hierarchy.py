@@ -88,7 +88,8 @@ class Hierarchy:
         for _ in range(ROUNDS):
             before = np.concatenate([posterior.common_variance, *posterior.variance.values()])
             common = posterior.common_likelihood()
-            self._learn_own(stages)
+            # In the first round no stage deviates yet, so only terms that no other stage has are left to learn.
+            self._learn_own([t for t in stages if not self._is_new or (self.link[t] < 0).any()])
             self._learn_common(common)
             posterior.solve(stages)
             after = np.concatenate([posterior.common_variance, *posterior.variance.values()])

@@ -53,8 +53,9 @@ def learn_variances(precision: Floats, score: Floats, is_likely: Bools, chance_o
     posterior /= posterior.sum()
     if posterior[0] > 0.5:
         return np.zeros(precision.shape)
-    weights = posterior[:, None] / marginal
-    chances = (np.where(is_likely, likely.T @ weights, usual.T @ weights) * likelihood)[
+    at = np.flatnonzero(posterior > 1e-16)  # the other mixtures change no digit
+    weights = posterior[at, None] / marginal[at]
+    chances = (np.where(is_likely, likely[at].T @ weights, usual[at].T @ weights) * likelihood)[
         :, None, :
     ]  # of each size
 

@@ -116,7 +116,8 @@ class _Step:
     def fit(self, offset: Floats, suspects: Bools, takes: Covariates) -> Floats:
         """Covariates by actions: intercepts, and slopes on the covariates that predict the action."""
         coef = np.zeros((self.x.shape[1], offset.shape[1]))
-        coef[0], chances = self._intercepts(chances_of(offset))
+        is_uniform = (offset == offset[0]).all()  # one row then stands for all
+        coef[0], chances = self._intercepts(chances_of(offset[:1] if is_uniform else offset))
         if takes == "none":
             return coef
         scores, variances = self._scores(chances)
@@ -144,20 +145,20 @@ class _Step:
 
     def _scores(self, chances: Floats) -> tuple[Floats, Floats]:
         """Each centred covariate's score for each action, and the scores' variances."""
-        residual, spread = (
-            self.w[:, None] * (self.taken - chances),
-            self.w[:, None] ** 2 * chances * (1 - chances),
-        )
+        if len(chances) == 1 and (self.w == self.w[0]).all():  # equal rows need only sums
+            mean_squares = np.einsum("ij,ij->j", self.x, self.x)[1:] / len(self.w) - self.means**2
+            spread = len(self.w) * self.w[0] ** 2 * chances * (1 - chances)
+            sums = self.w[0] * (self.taken.T @ self.x).T
+            return sums[1:] - np.outer(self.means, sums[0]), np.maximum(mean_squares, 0)[:, None] * spread
         centred = self.x[:, 1:] - self.means
-        scores = centred.T @ residual
+        scores = centred.T @ (self.w[:, None] * (self.taken - chances))
         centred **= 2
-        return scores, centred.T @ spread
+        return scores, centred.T @ (self.w[:, None] ** 2 * chances * (1 - chances))
 
     def _intercepts(self, odds: Floats) -> tuple[Floats, Floats]:
         """By Newton's method, with steps of at most 1. Also returns the chances that they give."""
         w, counts = self.w, self.w @ self.taken
-        if (odds == odds[0]).all():  # one row then stands for all
-            odds, w = odds[:1], w.sum(keepdims=True)
+        w = w.sum(keepdims=True) if len(odds) == 1 else w
         coef, p = np.zeros(len(counts)), odds
         for _ in range(30):
             information = np.diag(w @ p + 1 / INTERCEPT_VARIANCE) - (p * w[:, None]).T @ p
