@@ -244,6 +244,11 @@ def files(seed: int) -> str:
         parent[key] = (
             mangled(rng, old) if isinstance(old, str) and rng.random() < 0.6 else rng.choice(ODD_VALUES)
         )
+    return tried(document, f"{trail}: {old!r:.80}")
+
+
+def tried(document: dict[str, Any], change: str) -> str:
+    """Whether a changed file "worked" or was "refused"."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "mangled.json")
         path.write_text(json.dumps(document | {"sha256": checksum(document["content"])}))
@@ -258,7 +263,7 @@ def files(seed: int) -> str:
         except tq.TransQError:
             return "refused"
         except Exception as error:
-            raise AssertionError(f"{trail}: {old!r:.80}") from error
+            raise AssertionError(change) from error
     return "worked"
 
 

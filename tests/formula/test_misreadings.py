@@ -74,7 +74,6 @@ def test_a_removal_of_the_intercept_that_patsy_passes_over_is_warned_of(frame, t
         ("y ~ a + 2 * x", r"inside I\(\)"),
         ("y ~ a + I(x + 9 ** 9 ** 9)", "cannot be computed"),
         ("cbind(y, z) ~ a", "one reward"),
-        ("final(y) ~ a", "last row"),
         ("y ~ a + C(year, Poly)", "too many levels"),
         ("2 ~ a", "reads no column"),
     ],

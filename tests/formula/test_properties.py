@@ -1,5 +1,6 @@
 """A few seeds of each check in `benchmarks/fuzz.py`."""
 
+import copy
 from collections import Counter
 
 import pytest
@@ -19,6 +20,12 @@ def test_a_mangled_formula_or_file_works_or_is_refused(check):
     assert set(map(check, range(200))) == {"worked", "refused"}
 
 
-@pytest.mark.parametrize(("seed", "outcome"), [(4097, "refused"), (4546, "worked")])
-def test_a_list_for_an_action_is_refused_and_a_huge_label_works(seed, outcome):
-    assert fuzz.files(seed) == outcome
+def test_a_list_for_an_action_is_refused_and_a_huge_label_works():
+    saved = {document["kind"]: copy.deepcopy(document) for document in fuzz.documents()}
+    saved["fit"]["content"]["stages"][1]["coding"]["actions"][0] = [None]
+    assert fuzz.tried(saved["fit"], "a list") == "refused"
+    labels = next(
+        column["values"] for column in saved["agent"]["content"]["source"] if "u" in column["values"]
+    )
+    labels[labels.index("u")] = 10**400
+    assert fuzz.tried(saved["agent"], "a huge label") == "worked"

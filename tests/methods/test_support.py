@@ -42,7 +42,7 @@ def test_the_summary_says_how_often_the_advice_changed():
     assert share == pytest.approx((expit(-3 * data["x"].abs()) < 0.05).mean(), abs=0.03)
     assert fit.stage_table()["unsupported"].item() == pytest.approx(share)
     assert f"changed the advice for {share:.1%}" in str(fit.summary())
-    assert "support" not in str(fitted(False).summary()).partition("Share of the target")[2]
+    assert "lack of support" not in str(fitted(False).summary())
 
 
 def test_an_unsupported_action_stays_out_of_the_maximum():
