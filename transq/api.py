@@ -17,11 +17,11 @@ from .formula import Scope, caller_scope
 from .induction import induce
 from .methods import Lasso, Method, TransLasso
 from .results import Training, draw_up
-from .study import Prepared, Propensities, StageModel, prepare, specify, with_propensities
-from .study.propensities import is_formula
+from .study import ByStage, Prepared, StageModel, prepare, specify, with_censoring, with_propensities
+from .study.by_stage import is_formula
 from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, explaining, locate, per_stage
-from .trajectories.weights import read_weights
+from .trajectories.weights import names_columns
 
 
 def qlearn(
@@ -41,6 +41,7 @@ def qlearn(
     seed: int = 0,
     propensity: Any = None,
     minimize: bool = False,
+    censoring: str | Sequence[str | None] | None = None,
 ) -> Fit:
     """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
 
@@ -52,6 +53,8 @@ def qlearn(
     formula : str, list of str, or dict by stage label
         `reward ~ terms`: one for all stages, or one for each. The left side is arithmetic, as in `y - cost`,
         and an empty one means no reward at that stage. In long data `lag(x)` is the subject's previous value.
+        `final(y)` is earned once, at a subject's last row. `Surv(months, died, tau=36)` is the time lived in that
+        stage before `tau`, with weights for censoring.
     data : DataFrame
         From pandas, polars or Arrow. Long (a row per subject and stage) if `stage` is given, and otherwise
         wide (a row per subject).
@@ -73,8 +76,8 @@ def qlearn(
         Which actions are open to a row: a dict from action to a condition or True/False column, such as
         `{"surgery": "age < 80"}`; a column that lists the open actions; a function `f(rows, action)`; or
         a list of these by stage. Conditions may use `&`, `|` and `lag()`.
-    weights : str or array, optional
-        Each row's sampling weight. Only their ratios matter.
+    weights : str, array or list of str, optional
+        Each row's weight, or a column's name for each stage. Only their ratios matter.
     align : {"start", "end"}
         With "end", trajectories of different lengths share their last stage.
     seed : int
@@ -85,6 +88,10 @@ def qlearn(
         By default they are fitted by task on the formula's covariates. `Fit.evaluate` inherits what is given.
     minimize : bool
         Lower rewards are better, as for pain or death. Coefficients, Q-values and values stay in their units.
+    censoring : str or list, optional
+        A formula for who is lost to follow-up, such as `"~ age + a"`, or one for each stage. It is fitted within
+        each task and stage. With `Surv()` it is a Cox model, in place of Kaplan-Meier. With another outcome it is
+        a logistic one, and a subject whose reward is missing or whose rows stop early counts as a drop-out.
 
     Returns
     -------
@@ -119,10 +126,12 @@ def qlearn(
         seed,
         propensity,
         minimize,
+        censoring,
     )
     scope = caller_scope()
     prepared = call.prepare(data, scope)
-    return call.fit(*call.add_propensities(prepared, scope))
+    prepared, censoring_models = call.add_censoring(prepared, scope)
+    return call.fit(*call.add_propensities(prepared, scope), censoring_models)
 
 
 @dataclass(frozen=True)
@@ -143,6 +152,7 @@ class Call:
     seed: int = 0
     propensity: Any = None
     minimize: bool = False
+    censoring: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
@@ -195,24 +205,34 @@ class Call:
                 stages=stages,
                 needs_target=not is_growing,
             )
-            weights = read_weights(found, self.weights)
             models = self.models(found.layout.stages, table.names, scope)
             sign = -1 if self.minimize else 1
-            return prepare(found, models, weights, float(self.gamma), int(self.seed), is_growing, sign)
+            return prepare(found, models, self.weights, float(self.gamma), int(self.seed), is_growing, sign)
 
-    def add_propensities(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, Propensities | None]:
+    def add_censoring(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, ByStage | None]:
+        table, stages = prepared.trajectories.table, prepared.trajectories.layout.stages
+        with explaining(table.frame), _within_memory(), one_thread():
+            given = None
+            if self.censoring is not None:
+                by_stage = per_stage("censoring", self.censoring, stages)
+                given = ByStage.of("censoring", by_stage, stages, table.names, scope)
+            return with_censoring(prepared, given), given
+
+    def add_propensities(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, ByStage | None]:
         if self.propensity is None:
             return prepared, None
         table, stages = prepared.trajectories.table, prepared.trajectories.layout.stages
         with explaining(table.frame), _within_memory(), one_thread():
-            given = Propensities.of(self.propensity, stages, table.names, scope)
+            given = ByStage.of("propensity", self.propensity, stages, table.names, scope)
             is_used = [method.uses_propensities for method in self.methods(prepared)]
             return with_propensities(prepared, given, is_used), given
 
-    def fit(self, prepared: Prepared, propensities: Propensities | None = None) -> Fit:
+    def fit(
+        self, prepared: Prepared, propensities: ByStage | None = None, censoring: ByStage | None = None
+    ) -> Fit:
         with _within_memory(), one_thread():
             training = learn(prepared, self.methods(prepared))
-            record, notices = draw_up(training, self.describe(), self.weights, propensities)
+            record, notices = draw_up(training, self.describe(), self.weights, propensities, censoring)
         for notice in notices:
             warn(*notice)
         return Fit(training.policy, record, training)
@@ -241,7 +261,8 @@ class Call:
     def weight_columns(self, stages: Sequence[Any]) -> list[str]:
         """The columns that hold weights, density ratios or propensities."""
         shifts = [method.shift for method in self.given_methods(stages) if method and method.shift]
-        names = [self.weights, *(getattr(shift, "ratio", None) for shift in shifts)]
+        names = [*self.weights] if names_columns(self.weights) else [self.weights]
+        names += [getattr(shift, "ratio", None) for shift in shifts]
         names += self.propensity if isinstance(self.propensity, list) else [self.propensity]
         return [name for name in names if isinstance(name, str) and not is_formula(name)]
 
@@ -264,7 +285,9 @@ class Call:
         shown = {}
         for name, value in vars(self).items():
             is_array = isinstance(value, np.ndarray | pd.Series | pd.Index)
-            if is_array or (name == "weights" and not isinstance(value, str | None)):
+            if is_array or (
+                name == "weights" and not (isinstance(value, str | None) or names_columns(value))
+            ):
                 shown[name] = "<array>"
             elif name not in ("formula", "method") and value != getattr(Call, name, None):
                 shown[name] = _describe(value)

@@ -31,6 +31,11 @@ class Stage:
     passive: Bools  # no decision was made, so the observed return is carried back
     moments: Floats | None = None  # by task, of the rows that have a weight
     assignment: Assignment | None = None
+    follow_up: Floats | None = None  # the censoring weights, which are a factor of `weights`
+
+    def observed(self, residual: Floats, weights: Floats) -> Floats:
+        """Residuals to hand back: 0 in rows that were not fitted, and enlarged to stand for the censored ones'."""
+        return np.where(weights > 0, residual if self.follow_up is None else self.follow_up * residual, 0.0)
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Learnt:
     def regret_value(self) -> Floats:
         """Observed plus regret, `y + max_a Q(s, a) - Q(s, A)`. A row that was not fitted has only the maximum."""
         taken = self._open_q[np.arange(len(self.y)), self.stage.design.action]
-        return self.best_value + np.where(self.weights > 0, self.y - taken, 0.0)
+        return self.best_value + self.stage.observed(self.y - taken, self.weights)
 
     @property
     def value(self) -> Floats:
@@ -164,7 +169,7 @@ class _Weighted:
                 sample = replace(sample, unexplained=gamma * np.nan_to_num(future(stage, later_residual)))
             fit = _fit(method, sample)
             fit.sign = self.arrays.sign
-            later_residual, fit.residual = _residual(fit, sample, stage.passive), None
+            later_residual, fit.residual = _residual(fit, sample, stage), None
             candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
             learnt.append(Learnt(fit, y, sample.weights, candidates, stage, method.hands_back_regret))
             if t:
@@ -200,12 +205,12 @@ def _fit(method: Method, sample: Sample) -> StageFit:
     return fit
 
 
-def _residual(fit: StageFit, sample: Sample, passive: Bools) -> Floats | None:
+def _residual(fit: StageFit, sample: Sample, stage: Stage) -> Floats | None:
     """What each row hands back as unexplained. One that made no decision passes on the later stages'."""
     if fit.residual is None and sample.unexplained is None:
         return None
-    own = 0.0 if fit.residual is None else np.where(sample.weights > 0, fit.residual, 0.0)
-    return np.where(passive, 0.0 if sample.unexplained is None else sample.unexplained, own)
+    own = 0.0 if fit.residual is None else stage.observed(fit.residual, sample.weights)
+    return np.where(stage.passive, 0.0 if sample.unexplained is None else sample.unexplained, own)
 
 
 def future(stage: Stage, later: Floats) -> Floats:
@@ -241,6 +246,7 @@ def subset(stages: Sequence[Stage], rows: Sequence[Ints]) -> list[Stage]:
             successor = np.where(successor >= 0, np.searchsorted(rows[t + 1], successor), successor)
         fields = (stage.reward[r], stage.weights[r], successor, stage.allowed[r], stage.passive[r])
         assignment = stage.assignment.take(r) if stage.assignment else None
+        follow_up = None if stage.follow_up is None else stage.follow_up[r]
         task = np.zeros(len(r), np.int64)
-        out.append(Stage(stage.design.take(r), stage.structure, task, *fields, assignment=assignment))
+        out.append(Stage(stage.design.take(r), stage.structure, task, *fields, None, assignment, follow_up))
     return out

@@ -39,7 +39,6 @@ REMEDIES = {
     "cbind": "The left side is one reward. For a share, write successes / (successes + failures).",
     "strata": "Write C(x) to give each stratum its own level.",
     "cluster": "Give cluster= to bootstrap() and evaluate().",
-    "Surv": "Compute the time survived in each stage as a column, and make that the reward.",
     "mean": "Write center(x) for x - mean(x), or give the number.",
     "sd": "Write standardize(x), or give the number.",
     "median": "Give the number, since it must not change with the rows.",

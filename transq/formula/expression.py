@@ -66,6 +66,7 @@ class Expression:
         self.may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
         self.is_column = column is not None
         self.is_category = False  # the whole of it is inside C()
+        self.is_survival = False  # it is Surv(), whose columns are the time, the event and tau
         self._gives_labels = False  # text from it is a category, as in R, even if it reads as a number
         self._has_r_logic = False  # a comparison with a missing value is unknown, as in R, and not False
         self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
@@ -87,6 +88,8 @@ class Expression:
         match tree.body:
             case ast.Call(func=ast.Name(id="C" | "factor" | "relevel")):
                 self.is_category = True
+            case ast.Call(func=ast.Name(id="Surv")) if "Surv" not in self.functions:
+                self.is_survival = True
             case ast.Call(func=ast.Name(id="as_character" | "ifelse" as outer)) if (
                 outer not in self.functions
             ):
@@ -96,6 +99,11 @@ class Expression:
         self.powers = powers if powers and count_margins(powers) <= _MOST_MARGINS else Counter({self.code: 1})
         for node in ast.walk(tree):
             match node:
+                case ast.Call(func=ast.Name(id="Surv")) if "Surv" not in self.functions:
+                    if node is not tree.body or self.is_final:
+                        raise TransQError(
+                            f"In {self.name}, Surv() must be the whole left side, without final()."
+                        )
                 case ast.Call(func=ast.Name(id="is_na"), args=args):
                     self.may_be_missing |= _variables_in(*args)
                     self._has_r_logic = True

@@ -112,6 +112,29 @@ def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
     return np.round(x, digits or decimals)
 
 
+def _survival(time: Any, event: Any = None, tau: Any = None) -> Any:
+    """The columns time, event and tau. The study makes rewards and censoring weights of them."""
+    if event is None or isinstance(tau, pd.Series):
+        raise ValueError(
+            "write Surv(time, event, tau=), with the time spent in that stage and not its start and stop"
+        )
+    if not isinstance(tau, int | float) or isinstance(tau, bool) or not 0 < tau < np.inf:
+        raise ValueError("it needs a positive tau=, the time since entry up to which survival is counted")
+    time, event = (
+        read_column("", pd.Series(each)).require_numbers("Each part of Surv()") for each in (time, event)
+    )
+    if (time < 0).any():
+        raise ValueError(f"some times are negative ({few(np.unique(time[time < 0]))})")
+    if not np.isin(event[~np.isnan(event)], (0, 1)).all():
+        raise ValueError(
+            f"the event holds {few(map(plain, np.unique(event)))}, but must be 1 for a death and otherwise 0. "
+            "Write a condition, such as status == 2"
+        )
+    return np.where(
+        np.isnan(time + event)[:, None], np.nan, np.column_stack([time, event, np.full(len(time), tau)])
+    )
+
+
 def _extreme(pairwise: np.ufunc) -> Any:
     return lambda *values: pd.Series(pairwise.reduce(np.broadcast_arrays(*map(number, values))))
 
@@ -122,7 +145,7 @@ KNOWN: dict[str, Any] = {
     **{name: getattr(np, name) for name in _MATHS.split()},
     **{name: getattr(patsy, name) for name in CONTRASTS},
     **{"float": float, "int": int, "str": str, "bool": bool, "range": _range, "list": list},
-    **{"C": Categorical, "factor": _factor, "relevel": _relevel, "I": lambda x: x},
+    **{"C": Categorical, "factor": _factor, "relevel": _relevel, "I": lambda x: x, "Surv": _survival},
     **{
         "c": _combine,
         "seq": _seq,

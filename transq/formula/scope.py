@@ -29,6 +29,7 @@ _RESERVED = {"C", "I", "Q", "lag"}
 _DATA_ARGUMENTS = {
     **dict.fromkeys(("C", "factor", "relevel", "lag", "bs", "ns", "cr", "cc", "cut", "poly", "log"), 1),
     **dict.fromkeys((*CONTRASTS, "astype", "isin", "map", "c", "seq"), 0),
+    "Surv": 2,
 }
 
 

@@ -15,6 +15,7 @@ from ..errors import TransQError, few, show, suggestion
 from ..formula import Expression, Vocabulary
 from ..study import StageModel
 from ..study.assemble import read_reward
+from ..study.survival import is_survival
 from ..trajectories import Actions, Rows, Table, Trajectories, label_key, read_actions, read_column
 from .frames import objects, plain_value
 from .log import Row
@@ -40,6 +41,11 @@ class Intake:
     def __init__(
         self, models: Sequence[StageModel], id: str, actions: Sequence[Actions] | None = None
     ) -> None:
+        if is_survival(models):
+            raise TransQError(
+                "An agent or a stream cannot use Surv(), whose weights need each subject's whole follow-up. Make "
+                "the time lived in each stage the reward."
+            )
         self.models, self._id, self._actions = models, id, actions
         # By stage, the columns read by it or by a later lag, and whether a decision needs their values.
         self.needed: list[dict[str, bool]] = [dict.fromkeys(model.action, False) for model in models]

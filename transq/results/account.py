@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import thinned
 from ..errors import Notice, TransQError, show
-from ..study import Propensities
+from ..study import ByStage
+from ..trajectories.weights import names_columns
 from .notices import notes_on, warnings_on
 from .policy import Rule, best_action
 from .record import Record, StageRecord
@@ -15,9 +18,13 @@ from .training import Training
 
 
 def draw_up(
-    training: Training, arguments: dict[str, str], weights: object, propensities: Propensities | None
+    training: Training,
+    arguments: dict[str, str],
+    weights: Any,
+    propensities: ByStage | None,
+    censoring: ByStage | None,
 ) -> tuple[Record, list[Notice]]:
-    """The record, and what to warn of. The last two are those arguments of `qlearn`.
+    """The record, and what to warn of. The last three are those arguments of `qlearn`.
 
     The in-sample value is the weighted mean, over the target's subjects, of `max_a Q(first state, a)`.
     """
@@ -38,8 +45,13 @@ def draw_up(
         uses_sources=training.uses_sources,
         notes=[notice.text for notice in notices] + notes_on(training, stages, propensities is not None),
         is_weighted=weights is not None,
-        weights_column=weights if isinstance(weights, str) else None,
+        weights_column=weights
+        if isinstance(weights, str)
+        else list(weights)
+        if names_columns(weights)
+        else None,
         propensities=propensities,
+        censoring=censoring,
     )
     return record, notices
 
@@ -47,7 +59,7 @@ def draw_up(
 def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
     prepared, learnt = training.prepared, training.learnt[t]
     stage, n_tasks = learnt.stage, prepared.arrays.n_tasks
-    weights = prepared.row_weights[prepared.rows(t).positions]
+    weights = prepared.weights[prepared.subjects[t], t]
     advised = (stage.task == 0) & np.isfinite(learnt.best_value) & (weights > 0)
     q, shares = learnt.supported_q[advised], weights[advised] / weights[advised].sum()
     n_best = (q == learnt.best_value[advised, None]).sum(axis=1)

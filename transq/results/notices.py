@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Bools
 from ..errors import Notice, count, few, show
-from ..induction import ENDED
+from ..induction import ENDED, Stage
 from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
-from ..study import Cause, Why
+from ..study import Cause, Prepared, Why
 from ..study.lost_effects import lost_effects
+from ..study.survival import is_survival
 from .policy import Policy
 from .record import StageRecord
 from .training import Training
@@ -56,7 +58,7 @@ def _is_selective(training: Training) -> bool:
     prepared = training.prepared
     for t, (stage, later) in enumerate(itertools.pairwise(prepared.arrays.stages)):
         loses_futures = Cause(Why.NO_FUTURE) in training.left_out(t)
-        has_other_paths = later.passive.any() or (stage.successor == ENDED).any()
+        has_other_paths = later.passive.any() or _endings(stage).any()
         # A row with neither action nor reward may be one that had no decision to make.
         lacks_actions = Cause(Why.MISSING, prepared.codings[t + 1].model.action[0]) in prepared.reasons[t + 1]
         if (loses_futures and has_other_paths) or (lacks_actions and later.passive.any()):
@@ -130,6 +132,44 @@ def from_methods(policy: Policy) -> list[Notice]:
     return [Notice(f"At {_at(labels)}, {text}.", topic) for (text, topic), labels in found.items()]
 
 
+def _endings(stage: Stage) -> Bools:
+    """The rows after which nothing more is earned, as against those after which it is not known."""
+    return (stage.successor == ENDED) & (True if stage.follow_up is None else stage.follow_up > 0)
+
+
+def _on_censoring(prepared: Prepared) -> list[str]:
+    follow_up, models = prepared.follow_up, [coding.model for coding in prepared.codings]
+    if follow_up is None:
+        return []
+    is_lost, is_target = np.asarray(follow_up.is_censored.any(axis=1)), prepared.trajectories.task == 0
+    has_covariates = any(exposure.model.x.size for exposure in follow_up.exposures)
+    if is_survival(models):
+        notes = ["Q-values and values are restricted mean survival times: the time lived before tau."]
+        verb, model = "were censored", "a Cox model" if has_covariates else "the Kaplan-Meier curve"
+    else:
+        notes, verb, model = (
+            [],
+            "dropped out",
+            "a logistic model" if has_covariates else "the share that stayed",
+        )
+    text = f"{is_lost[is_target].sum():,} of the target's {count(int(is_target.sum()), 'subject')} {verb}"
+    text += (
+        "."
+        if is_target.all()
+        else f", and {is_lost[~is_target].sum():,} of the sources' {(~is_target).sum():,}."
+    )
+    if is_lost.any():
+        text += (
+            f" The others are weighted to stand for them, by {model} within each task and stage; the largest "
+            f"weight is {follow_up.own.max():.3g}. That assumes that the loss says nothing"
+            f"{' more' if has_covariates else ''} of the outcome."
+        )
+    notes.append(text)
+    if prepared.n_beyond:
+        notes.append(f"{count(prepared.n_beyond, 'row')} began after tau, and so play no part.")
+    return notes
+
+
 def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities: bool) -> list[str]:
     """What the summary should say that needs no warning."""
     prepared = training.prepared
@@ -149,14 +189,15 @@ def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities
         notes.append(
             "With these settings one lasso fits all the terms, so the contrasts are not guarded against confounding."
         )
-    endings = [int((stage.successor == ENDED).sum()) for stage in prepared.arrays.stages[:-1]]
+    notes += _on_censoring(prepared)
+    endings = [int(_endings(stage).sum()) for stage in prepared.arrays.stages[:-1]]
     if early := sum(endings):
         notes.append(f"{count(early, 'subject')} ended before the last stage; their future reward is 0.")
     first_reward = next(t for t, coding in enumerate(prepared.codings) if coding.model.response)
     if unrewarded := sum(endings[:first_reward]):
         notes.append(
             f"{count(unrewarded, 'subject')} ended before any reward, so their outcome counts as 0. If it "
-            "is unknown instead, drop them from the frame."
+            "is unknown instead, give censoring=."
         )
     if late := int(np.sum(found.positions[:, 0] < 0)):
         notes.append(f"{count(late, 'subject')} began after the first stage.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..study import Propensities
+from ..study import ByStage
 
 
 @dataclass(frozen=True)
@@ -39,5 +39,6 @@ class Record:
     uses_sources: bool
     notes: list[str]
     is_weighted: bool
-    weights_column: str | None  # None if the weights were an array, or there were none
-    propensities: Propensities | None = None
+    weights_column: str | list[str] | None  # None if the weights were an array, or there were none
+    propensities: ByStage | None = None
+    censoring: ByStage | None = None

@@ -13,7 +13,7 @@ from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
 from ..results.record import Profile
 from ..results.scores import Scores
-from ..study import Propensities
+from ..study import ByStage
 from ..trajectories import Layout
 from ..trajectories.codes import Limits
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
@@ -42,7 +42,9 @@ _RECORD = fields(
         "uses_sources": FLAG,
         "notes": list_of(TEXT),
         "is_weighted": FLAG,
-        "weights_column": optional(TEXT),
+        "weights_column": optional(
+            Codec(VALUE.write, lambda s: s if isinstance(s, str) else list_of(TEXT).read(s))
+        ),
     },
 )
 _STAGE_RECORD = fields(
@@ -101,7 +103,8 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
         "stages": stages,
         "report": _RECORD.write(fit.record),
-        "propensity": _propensity_codec(functions).write(fit.record.propensities),
+        "propensity": _by_stage_codec(functions).write(fit.record.propensities),
+        "censoring": _by_stage_codec(functions).write(fit.record.censoring),
     }
 
 
@@ -117,24 +120,25 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
         _check_stage(rule, record, len(tasks))
     layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
     report = _RECORD.read(saved["report"])
-    report["propensities"] = given = _propensity_codec(functions).read(saved["propensity"])
-    expect(given is None or len(given.by_stage) == len(labels), "its propensities are for other stages")
+    for name, key in (("propensities", "propensity"), ("censoring", "censoring")):
+        report[name] = given = _by_stage_codec(functions).read(saved[key])
+        expect(given is None or len(given.by_stage) == len(labels), f"its {key} is for other stages")
     return Policy(layout, rules, _VOCABULARY.read(saved["vocabulary"])), Record(
         gamma=float(saved["gamma"]), stages=records, **report
     )
 
 
-def _propensity_codec(functions: Functions) -> Codec:
+def _by_stage_codec(functions: Functions) -> Codec:
     """Numbers by row are not written, since they are the subjects'. An empty list stands for them."""
 
-    def write(given: Propensities) -> dict[str, Any]:
+    def write(given: ByStage) -> dict[str, Any]:
         by_stage = [[] for _ in given.by_stage] if given.is_by_row else given.by_stage
         scope = functions.write_captured(given.expressions, given.scope)
         return {"stages": VALUE.write(by_stage), "columns": LABELS.write(given.columns), "scope": scope}
 
-    def read(saved: dict[str, Any]) -> Propensities:
+    def read(saved: dict[str, Any]) -> ByStage:
         scope = functions.read_captured(saved["scope"])
-        return Propensities(list_of(VALUE).read(saved["stages"]), scope, LABELS.read(saved["columns"]))
+        return ByStage(list_of(VALUE).read(saved["stages"]), scope, LABELS.read(saved["columns"]))
 
     return optional(Codec(write, read))
 

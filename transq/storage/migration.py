@@ -17,7 +17,8 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     report = {"is_weighted": shown is not None, "weights_column": column} | saved["report"]
     stages = [_stage(stage, float(report["value"])) for stage in saved["stages"]]
     return (
-        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "propensity": None, "minimize": False}
+        {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "minimize": False}
+        | {"propensity": None, "censoring": None}
         | saved
         | {"report": report, "stages": stages}
     )

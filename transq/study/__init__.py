@@ -1,15 +1,17 @@
 """Trajectories and formulas joined into the arrays that backward induction takes."""
 
 from .assemble import encode_stage, prepare, prepare_new
+from .by_stage import ByStage
 from .causes import Cause, Why
+from .censoring import with_censoring
 from .prepared import Prepared, StageCoding
-from .propensities import Propensities, with_propensities
+from .propensities import with_propensities
 from .specification import Specification, StageModel, specify
 
 __all__ = [
+    "ByStage",
     "Cause",
     "Prepared",
-    "Propensities",
     "Specification",
     "StageCoding",
     "StageModel",
@@ -18,5 +20,6 @@ __all__ = [
     "prepare",
     "prepare_new",
     "specify",
+    "with_censoring",
     "with_propensities",
 ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,18 +18,20 @@ from ..trajectories import Rows, Trajectories, read_actions
 from ..trajectories.actions import OTHER_ACTION
 from ..trajectories.codes import holds, missing_codes
 from ..trajectories.subjects import aligned
+from ..trajectories.weights import read_weights
 from .causes import Cause, Why
 from .checks import warn_of_columns, warn_of_shape
 from .ordering import subject_order
 from .prepared import Prepared, StageCoding
 from .specification import Specification, StageModel
 from .stage_names import aliases_by_stage, with_aliases
+from .survival import is_survival, read_survival
 
 
 def prepare(
     found: Trajectories,
     models: Specification,
-    weights: Floats,
+    weights: Any,
     gamma: float,
     seed: int,
     is_growing: bool,
@@ -55,7 +58,7 @@ def prepare(
 
 
 def prepare_new(
-    found: Trajectories, codings: Sequence[StageCoding], weights: Floats, gamma: float, sign: int
+    found: Trajectories, codings: Sequence[StageCoding], weights: Any, gamma: float, sign: int
 ) -> Prepared:
     """Build other subjects' arrays with a fit's coding."""
     return _assemble(found, [coding.model for coding in codings], codings, weights, gamma, 0, sign)
@@ -65,7 +68,7 @@ def _assemble(
     found: Trajectories,
     models: Specification,
     codings: Sequence[StageCoding] | None,
-    weights: Floats,
+    given_weights: Any,
     gamma: float,
     seed: int,
     sign: int,
@@ -76,8 +79,17 @@ def _assemble(
         rewards[subjects, t] = read_reward(model, rows)
     if not found.layout.is_long:
         found, rewards = _wide_trajectories(found, models, rewards)
+    n_beyond = 0
+    if is_survival(models):
+        rewards, _, is_beyond, _ = read_survival(found, models)
+        found, n_beyond = (
+            replace(found, positions=np.where(is_beyond, -1, found.positions)),
+            int(is_beyond.sum()),
+        )
+    weights = read_weights(found, given_weights)
     order = subject_order(found, models, sign * rewards, weights)
-    found, rewards = replace(found, positions=found.positions[order], task=found.task[order]), rewards[order]
+    found = replace(found, positions=found.positions[order], task=found.task[order])
+    rewards, weights = rewards[order], weights[order]
 
     stages, learnt, members, reasons = [], [], [], []
     for t, model in enumerate(models):
@@ -86,7 +98,7 @@ def _assemble(
         if t + 1 < len(models):
             present = found.positions[:, t + 1] >= 0
             successor = np.where(present, np.cumsum(present) - 1, ENDED)[subjects]
-        reward, w = rewards[subjects, t], weights[rows.positions]
+        reward, w = rewards[subjects, t], weights[subjects, t]
         try:
             coding = codings[t] if codings else learn_coding(model, rows, np.isfinite(reward) & (w > 0))
             stage, why = encode_stage(
@@ -105,6 +117,7 @@ def _assemble(
         members,
         reasons,
         weights,
+        n_beyond=n_beyond,
     )
 
 
@@ -112,7 +125,9 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
     if model.response is None:
         return np.zeros(len(rows))
     what = f"The reward {model.response.name}"
-    values = model.response.evaluate(rows, []).column.require_numbers(what)
+    column = model.response.evaluate(rows, []).column
+    is_paired = model.response.is_survival and column.values.ndim == 2
+    values = column.values[:, 0] if is_paired else column.require_numbers(what)
     if np.nanmax(np.abs(values), initial=0) > LARGEST:
         raise TransQError(f"{what} exceeds {LARGEST:g}, which cannot be squared safely.")
     return values

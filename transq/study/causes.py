@@ -11,6 +11,7 @@ class Why(Enum):
 
     NO_DECISION = "no decision (return carried back)"
     ZERO_WEIGHT = "zero weight"
+    CENSORED = "censored (the others stand in)"
     MISSING = "missing {}"
     UNSEEN_LEVEL = "missing {} (unseen level)"
     UNSEEN_ACTION = "an action that no complete row took"
@@ -24,7 +25,7 @@ class Cause(NamedTuple):
     @property
     def is_loss(self) -> bool:
         """Whether information is lost, which calls for a warning."""
-        return self.why not in (Why.NO_DECISION, Why.ZERO_WEIGHT)
+        return self.why not in (Why.NO_DECISION, Why.ZERO_WEIGHT, Why.CENSORED)
 
     def __str__(self) -> str:
         return self.why.value.format(self.name)

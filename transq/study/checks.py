@@ -77,7 +77,11 @@ def warn_of_shape(prepared: Prepared) -> None:
 
 def _check_reward(model: StageModel, rows: Rows) -> None:
     reward = model.response
-    if reward and not reward.is_column and not is_row_wise(reward, rows, [], reward.evaluate(rows, [])):
+    if (
+        reward
+        and not (reward.is_column or reward.is_survival)
+        and not is_row_wise(reward, rows, [], reward.evaluate(rows, []))
+    ):
         warn(
             f"The reward {reward.name} depends on the other rows, so it is worked out anew for each stage "
             "and each frame. Compute it as a column beforehand to keep one scale."
@@ -98,7 +102,7 @@ def _warn_of_repeated_outcome(prepared: Prepared) -> None:
         not prepared.trajectories.layout.is_long
         or len(positions) < _FEWEST_TO_TELL
         or any(r != read[0] for r in read)
-        or any(model.response and model.response.is_final for model in models)
+        or any(model.response and (model.response.is_final or model.response.is_survival) for model in models)
     ):
         return
     varies_within, varies_between = False, False

@@ -110,19 +110,21 @@ def _residuals(learnt: Learnt) -> Floats:
     fitted = (
         learnt.q[np.arange(design.n_rows), design.action] if coef is None else design.dot(np.nan_to_num(coef))
     )
-    return np.where(learnt.weights > 0, learnt.y - fitted, 0.0)
+    return learnt.stage.observed(learnt.y - fitted, learnt.weights)
 
 
 def _refitted(learnt: Learnt, residual: Floats, among: Bools) -> Floats:
     """What least squares on the stage's own columns, within these rows, leaves of its residuals."""
     rows, out = np.flatnonzero(among & (learnt.weights > 0)), np.zeros(len(residual))
+    if learnt.stage.follow_up is not None:
+        residual = residual / np.maximum(learnt.stage.follow_up, 1e-300)
     x = learnt.stage.design.take(rows).dense()
     if x.shape[1] * _ROWS_PER_COLUMN > len(rows) and learnt.fit.coef is not None:
         x = x[:, np.nan_to_num(learnt.fit.coef) != 0]
     if rows.size:
         columns = np.hstack([_indicators(learnt.stage.task[rows]), x])
         out[rows] = _partialled(residual[rows, None], columns, learnt.weights[rows])[:, 0]
-    return out
+    return learnt.stage.observed(out, learnt.weights)
 
 
 def _indicators(codes: Ints) -> Floats:

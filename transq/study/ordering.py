@@ -27,9 +27,11 @@ def subject_order(found: Trajectories, models: Specification, rewards: Floats, w
     first = found.first_rows
     outcome = _centred_ranks(np.nansum(rewards, axis=1))
     names = [v.name for model in models for factor in model.inputs for v in factor.variables]
+    survival = [model.response for model in models if model.response and model.response.is_survival]
+    names += [variable.name for response in survival for variable in response.variables]
     for name in dict.fromkeys([*names, *(name for model in models for name in model.action)]):
         keys.append(_neutral_key(found.table.column(name).take(first), outcome))
-    keys.append(weights[first])
+    keys.extend(weights.T)
     for t, model in enumerate(models):
         keys.extend(_open_actions(found, model, t).T)
     return np.lexsort(keys[::-1])

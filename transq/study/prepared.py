@@ -16,6 +16,7 @@ from ..induction import StudyArrays
 from ..methods import Structure
 from ..trajectories import Rows, Trajectories
 from .causes import Cause
+from .follow_up import FollowUp
 from .specification import StageModel
 
 
@@ -58,8 +59,10 @@ class Prepared:
     trajectories: Trajectories
     subjects: list[Ints]  # by stage, each row's subject
     reasons: list[dict[Cause, Bools]]  # by stage, the rows that each cause keeps out of the regression
-    row_weights: Floats  # by table row
+    weights: Floats  # subjects by stages, as the user gave them
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    follow_up: FollowUp | None = None
+    n_beyond: int = 0  # rows that were set aside because they begin after tau
 
     def rows(self, t: int) -> Rows:
         return self.trajectories.rows(t)[1]
@@ -71,6 +74,14 @@ class Prepared:
             out[subjects] = at_stage
         return out
 
+    def by_subject(self, values: Sequence[Any], fill: Any) -> Any:
+        """Each stage's values, as subjects by stages."""
+        out = np.full(self.weights.shape, fill)
+        for t, (subjects, at_stage) in enumerate(zip(self.subjects, values, strict=True)):
+            out[subjects, t] = at_stage
+        return out
+
     @property
     def subject_weights(self) -> Floats:
-        return self.row_weights[self.trajectories.first_rows]
+        """Those of the subjects' first rows."""
+        return self.weights[np.arange(len(self.weights)), np.argmax(self.trajectories.positions >= 0, axis=1)]

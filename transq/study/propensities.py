@@ -3,71 +3,21 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
-import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, check_number, count, few, show
-from ..formula import Expression, Scope, Texts, Vocabulary, learn_encoder, parse_formula
+from ..formula import Scope
 from ..methods import Assignment
-from ..trajectories import Actions, Rows, per_stage
+from ..trajectories import Rows
 from ..trajectories.weights import row_numbers
+from .by_stage import ByStage, covariates, is_formula, terms_at
 from .causes import Cause, Why
 from .prepared import Prepared, StageCoding
-
-
-@dataclass
-class Propensities:
-    """The argument by stage, with what its formulas take from the caller, kept for evaluating the fit later."""
-
-    by_stage: list[Any]
-    scope: Scope
-    columns: tuple[Any, ...]  # that the formulas read
-
-    @classmethod
-    def of(cls, given: Any, stages: Sequence[Any], columns: Collection[Any], scope: Scope) -> Propensities:
-        by_stage = (
-            per_stage("propensity", given, stages) if isinstance(given, list) else [given] * len(stages)
-        )
-        by_stage = [
-            each.copy() if isinstance(each, dict | np.ndarray | pd.Series) else each for each in by_stage
-        ]
-        texts = _texts(by_stage, columns)
-        read = tuple(texts.columns_read(columns, scope))
-        return cls(by_stage, texts.capture(scope, read), read)
-
-    @property
-    def expressions(self) -> list[Expression]:
-        return _texts(self.by_stage, ()).expressions(self.columns, self.scope)
-
-    @property
-    def is_by_row(self) -> bool:
-        """Whether some stage has a number for each fitted row, which says nothing of other subjects."""
-        return any(not isinstance(each, str | numbers.Real | Mapping | None) for each in self.by_stage)
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))  # the scope may hold lambdas and modules
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
-
-
-def is_formula(given: Any, columns: Collection[Any] = ()) -> bool:
-    return isinstance(given, str) and "~" in given and given not in columns
-
-
-def _right_side(text: str) -> str:
-    """The left side, if there is one, is taken to be the action."""
-    return "~" + text.partition("~")[2]
-
-
-def _texts(by_stage: Sequence[Any], columns: Collection[Any]) -> Texts:
-    return Texts([_right_side(each) for each in by_stage if is_formula(each, columns)], [])
 
 
 @dataclass(frozen=True)
@@ -81,7 +31,7 @@ class Decisions:
     allowed: Bools
 
 
-def with_propensities(prepared: Prepared, given: Propensities, is_used: Sequence[bool]) -> Prepared:
+def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool]) -> Prepared:
     """The study with an assignment at each stage that uses one. A row whose chance is unknown is left out there."""
     stages, reasons = list(prepared.arrays.stages), list(prepared.reasons)
     for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
@@ -170,24 +120,14 @@ def read_propensity(given: Any, decisions: Decisions, scope: Scope) -> Assignmen
 def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     """The formula's design, NaN in incomplete rows."""
     rows, model = decisions.rows, decisions.coding.model
-    formula = parse_formula(_right_side(text), rows.table.names, scope, "Name the propensity's covariates.")
-    Vocabulary.learn(rows.table, formula.factors)
-    terms = [term for term in formula.terms if not any(factor.is_void(decisions.t) for factor in term)]
-    complete = np.ones(len(rows), bool)
+    terms = terms_at("propensity", text, decisions.t, rows, scope)
     for factor in (factor for term in terms for factor in term):
         reward = model.response.current() if model.response else set()
         if factor.is_final or factor.current() & set(model.action) or (reward and reward <= factor.current()):
             raise TransQError(
                 f"The propensity formula uses {factor.name}, which is not known before the action."
             )
-        if factor.absent_rows(rows).any():
-            raise TransQError(
-                f"{factor.name} in the propensity formula lacks an earlier row. Use lag(x, fill=0)."
-            )
-        for missing in factor.missing_inputs(rows).values():
-            complete &= ~missing
-    if not complete.any():
+    design = covariates(terms, rows)
+    if np.isnan(design).all():
         raise TransQError(f"No row has all the covariates of the propensity formula {show(text)}.")
-    encoder = learn_encoder(terms, rows.take(complete), Actions((0,), {}), len(rows))
-    encoded = encoder.encode(rows, strict=False)
-    return np.where(encoded.complete[:, None], encoded.design.dense(), np.nan)
+    return design

@@ -114,6 +114,13 @@ def specify(
     lefts = [parse_reward(left_side(text) or "", known, scope) for text in texts]
     if not any(lefts):
         raise TransQError("No formula has a left side, so there is no reward to maximise or minimise.")
+    if any(left and left.is_survival for left in lefts) and not all(
+        left and left.is_survival for left in lefts
+    ):
+        raise TransQError(
+            "Surv() must be the left side at every stage, with the time spent in that stage. Those who are "
+            "censored or die in an early stage could not be weighted otherwise."
+        )
     rewards = [left.current() if left else set() for left in lefts]
     special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
     dot = [name for name in known if isinstance(name, str) and name not in special]
@@ -144,6 +151,8 @@ def _model(formula: Formula, t: int, action: tuple[str, ...], rule: Feasibility,
         raise TransQError(
             f"{foreseen[0]} is not known when a decision is made: final() belongs on the left side."
         )
+    if misplaced := [e.name for e in [*formula.factors, *rule.expressions] if e.is_survival]:
+        raise TransQError(f"{misplaced[0]} is an outcome, and belongs on the left side.")
     if formula.response and formula.response.is_final and not is_long:
         raise TransQError(
             f"{formula.response.name} needs long data (id= and stage=). In wide data, put the outcome on the left "

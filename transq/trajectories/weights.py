@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import TransQError, count
 from .columns import read_column
+from .layout import per_stage
 from .subjects import Trajectories
 from .table import Table
 
@@ -34,20 +35,28 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
     return column.require_numbers(what)
 
 
+def names_columns(given: Any) -> bool:
+    """Whether `weights=` is a list with a column's name for each stage."""
+    return isinstance(given, list | tuple) and bool(given) and all(isinstance(name, str) for name in given)
+
+
 def read_weights(found: Trajectories, given: Any) -> Floats:
-    """Each table row's weight, scaled so that the largest is 1."""
-    table = found.table
+    """Subjects by stages, scaled so that the largest is 1; and 0 where a subject has no row."""
+    table, present = found.table, found.positions >= 0
     if given is None:
-        return np.ones(table.n)
-    values = row_numbers(table, given, "weights")
-    rows = np.unique(found.positions[found.positions >= 0])
-    bad = rows[~(np.isfinite(values[rows]) & (values[rows] >= 0))]
-    if bad.size:
-        name = f" in column {given!r}" if isinstance(given, str) else ""
+        return present.astype(float)
+    stages, weights = found.layout.stages, np.zeros(present.shape)
+    by_stage = per_stage("weights", given, stages) if names_columns(given) else [given] * len(stages)
+    for t, each in enumerate(by_stage):
+        weights[present[:, t], t] = row_numbers(table, each, "weights")[found.positions[present[:, t], t]]
+    is_bad = ~(np.isfinite(weights) & (weights >= 0))
+    if is_bad.any():
+        bad, first = np.unique(found.positions[is_bad]), by_stage[int(np.argmax(is_bad.any(axis=0)))]
+        name = f" in column {first!r}" if isinstance(first, str) else ""
         raise TransQError(
             f"The weights{name} are missing, negative or infinite in {count(len(bad), 'row')} "
             f"({table.describe(bad)}). Give such rows the weight 0 to leave them out."
         )
-    if not values[rows].any():
+    if not weights.any():
         raise TransQError("All the weights are 0.")
-    return values / values[rows].max()
+    return weights / weights.max()

@@ -19,6 +19,7 @@ from ...methods import Method
 from ...results import Results, Training
 from ...results.tables import require_coefficients
 from ...solvers import TOLERANCE
+from ...study.follow_up import FollowUp
 from ..resampling import Resampling, Units
 from .debiased_pass import DebiasedPass, debiased_pass
 from .intervals import Bootstrap
@@ -45,7 +46,8 @@ class _Job:
 
     arrays: StudyArrays
     methods: list[Method]
-    row_units: list[Ints]
+    subjects: list[Ints]  # by stage, of each row
+    follow_up: FollowUp | None
     rare: list[Ints]  # the units that hold each rare action or level
     debiased: DebiasedPass
     units: Units
@@ -62,7 +64,9 @@ class _Job:
         counts, drawn = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
         fits = []
         if self.refits:
-            weights = [counts[unit].astype(float) for unit in self.row_units]
+            copies = counts[self.units.of_subject].astype(float)
+            factors = self.follow_up.resampled(copies) if self.follow_up else np.ones((1, len(self.subjects)))
+            weights = [(copies * factors[:, t])[subjects] for t, subjects in enumerate(self.subjects)]
             fits = [
                 learnt.fit for learnt in induce(self.arrays, self.methods, weights=weights, exact=self.exact)
             ]
@@ -104,14 +108,24 @@ def bootstrap(
     row_units = [units.of_subject[subjects] for subjects in prepared.subjects]
 
     with one_thread():
-        chain, learnt, caveats = debiased_pass(training, row_units)
+        chain, learnt, caveats = debiased_pass(training, units.of_subject)
         ties = max((chain.tied_share(t, learnt[t]) for t in range(1, len(learnt))), default=0.0)
         size = _adaptive_size(n, ties) if m == "adaptive" else n if m == "n" else int(m)
         rare = _rare_groups(training, row_units)
         # The default intervals do not need the refits, so the slow ones of a team wait until they are asked for.
         refits = exact or not any(method.team for method in training.methods)
         job = _Job(
-            prepared.arrays, training.tuned_methods, row_units, rare, chain, units, size, seed, exact, refits
+            prepared.arrays,
+            training.tuned_methods,
+            prepared.subjects,
+            prepared.follow_up,
+            rare,
+            chain,
+            units,
+            size,
+            seed,
+            exact,
+            refits,
         )
     replicates = _run(job, n_boot, n_jobs, progress)
     with one_thread():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ...methods.overlap import Overlap
 from ...results.policy import best_action
 from ...results.training import Training
 from ...solvers import Design
+from ...study.follow_up import FollowUp
 from .confounding import regret_stages, target_overlap
 from .debias import project
 from .projection import Debiased, Projection
@@ -22,6 +24,17 @@ from .projection import Debiased, Projection
 # whereas a false one only widens the intervals a little.
 TIE_THRESHOLD = 3.29
 TIE_ROWS = 500  # on which the share of ties is estimated, to within about 0.02
+
+
+class Censoring(NamedTuple):
+    follow_up: FollowUp
+    unit: Ints  # of each target subject
+    subjects: list[Ints]  # by stage, of the target's rows
+
+    def change(self, deviations: Floats) -> list[Floats]:
+        """By stage, the relative change in the rows' censoring weights."""
+        change = self.follow_up.change(deviations[self.unit])
+        return [change[subjects, t] for t, subjects in enumerate(self.subjects)]
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,7 @@ class DebiasedPass:
     units: list[Ints]  # by stage, the unit of each projected row
     overlaps: list[Overlap | None]
     hands_back_regret: list[bool]
+    censoring: Censoring | None
     residuals: Sequence[Floats] = ()
 
     def run(self, deviations: Floats | None = None) -> list[Learnt]:
@@ -40,16 +54,25 @@ class DebiasedPass:
 
         That is the resample's effect to first order, so a resample that is small or loses a level stays
         well defined. The maximum over actions is not linearised. Overlap weights change with the resample too, since
-        their propensities are fitted; that takes out the part of the noise that they balance.
+        their propensities are fitted; that takes out the part of the noise that they balance. So do censoring
+        weights.
         """
         methods = [Debiased(projection) for projection in self.projections]
+        stages = list(self.arrays.stages)
         if deviations is not None:
-            for method, unit, overlap, residual in zip(
-                methods, self.units, self.overlaps, self.residuals, strict=True
+            censoring = self.censoring.change(deviations) if self.censoring else None
+            for t, (unit, overlap, projection) in enumerate(
+                zip(self.units, self.overlaps, self.projections, strict=True)
             ):
-                change = overlap.change(deviations[unit]) if overlap and len(unit) else 0.0
-                method.noise = (deviations[unit] + change) * residual
-        return induce(self.arrays, methods, value=self._value, exact=False)
+                change = deviations[unit]
+                follow_up = stages[t].follow_up
+                if censoring and projection and follow_up is not None:
+                    change = change + censoring[t][projection.rows]
+                    stages[t] = replace(stages[t], follow_up=follow_up * (1 + censoring[t]))
+                if overlap and len(unit):
+                    change = change + overlap.change(change)
+                methods[t].noise = change * self.residuals[t]
+        return induce(replace(self.arrays, stages=stages), methods, value=self._value, exact=False)
 
     def _value(self, t: int, learnt: Learnt) -> Floats:
         """Each row's value: `max_a Q(s, a)`, or else observed plus regret, `y + max_a Q(s, a) - Q(s, A)`.
@@ -83,8 +106,8 @@ class DebiasedPass:
         )
 
 
-def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPass, list[Learnt], list[str]]:
-    """The pass, its outcome on the data, and the caveats to warn of."""
+def debiased_pass(training: Training, unit_of: Ints) -> tuple[DebiasedPass, list[Learnt], list[str]]:
+    """The pass, its outcome on the data, and the caveats to warn of. `unit_of` is by subject."""
     arrays, labels = training.prepared.arrays, training.prepared.trajectories.layout.stages
     rows = [np.flatnonzero(stage.task == 0) for stage in arrays.stages]
     overlaps = [target_overlap(s, m) for s, m in zip(training.learnt, training.methods, strict=True)]
@@ -114,8 +137,12 @@ def debiased_pass(training: Training, row_units: list[Ints]) -> tuple[DebiasedPa
             "are no events. That shows no noise to resample, so there are no intervals or p-values."
         )
 
-    units = [unit[r[p.rows] if p else r[:0]] for unit, r, p in zip(row_units, rows, projections, strict=True)]
-    chain = DebiasedPass(alone, projections, units, overlaps, regret_stages(training, overlaps))
+    prepared, censoring = training.prepared, None
+    subjects = [everyone[r] for everyone, r in zip(prepared.subjects, rows, strict=True)]
+    units = [unit_of[own[p.rows] if p else own[:0]] for own, p in zip(subjects, projections, strict=True)]
+    if prepared.follow_up is not None:
+        censoring = Censoring(prepared.follow_up, unit_of[prepared.trajectories.task == 0], subjects)
+    chain = DebiasedPass(alone, projections, units, overlaps, regret_stages(training, overlaps), censoring)
     learnt = chain.run()
     projections = [p if s.fit.is_fitted else None for p, s in zip(projections, learnt, strict=True)]
     residuals = [

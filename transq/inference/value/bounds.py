@@ -51,7 +51,9 @@ def _greatest_return(scored: Scored, sign: int) -> float:
     entries = np.argmax(scored.is_present, axis=1)
     best: Floats = np.full(len(prepared.subjects) + 1, -np.inf)
     for t, stage in reversed(list(enumerate(prepared.arrays.stages))):
-        kept = scored.kept[prepared.subjects[t]]
+        is_seen = scored.kept.copy()
+        is_seen[scored.kept] = scored.attrition.ratios[:, t] > 0
+        kept = is_seen[prepared.subjects[t]]
         rewards, ends = sign * stage.reward[kept], stage.successor[kept] == ENDED
         best[t] = rewards[ends].max(initial=-np.inf)
         if not ends.all():

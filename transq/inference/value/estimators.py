@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Bools, Floats
+from .attrition import Attrition
 
 NAMES = {
     "dr": "Sequential doubly robust estimates",
@@ -31,13 +32,18 @@ class Estimate(NamedTuple):
 class Followed:
     """How the subjects' trajectories bear on one policy. Rewards and Q-values are discounted to entry."""
 
-    ratio: Floats  # 1 / propensity if the policy's action was taken, else 0; 1 where it makes no choice
+    ratio: Floats  # the censoring weight, over the propensity if the policy chooses; 0 if it was not followed
     chooses: Bools
     q: Floats  # of the policy's action; 0 where it makes no choice
 
 
 def estimate(
-    estimator: str, policy: Followed, rewards: Floats, weights: Floats, scores: list[Floats]
+    estimator: str,
+    policy: Followed,
+    rewards: Floats,
+    weights: Floats,
+    scores: list[Floats],
+    attrition: Attrition,
 ) -> Estimate:
     """The value, each subject's influence on it, and the effective sample size.
 
@@ -48,7 +54,8 @@ def estimate(
         dr     Q_1 + sum_t rho_t (r_t + Q_{t+1} - Q_t)
 
     `weights` sum to 1. `scores` are those of each stage's fitted propensity model. Its estimation is allowed
-    for by taking from the influence its regression on them.
+    for by taking from the influence its regression on them. That of the censoring weights, which are a factor of
+    the ratios, is allowed for by the delta method.
     """
     after = np.cumprod(policy.ratio, axis=1)
     final = weights * after[:, -1]
@@ -70,7 +77,9 @@ def estimate(
     influence = weights * (each - value)
 
     # A stage's propensity multiplies the terms from that stage on.
-    tails = np.where(policy.chooses, np.cumsum(terms[:, ::-1], axis=1)[:, ::-1], 0) * weights[:, None]
+    tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1] * weights[:, None]
+    influence = influence + attrition.influence(tails)
+    tails = np.where(policy.chooses, tails, 0)
     fitted = 0
     for t, score in enumerate(scores):
         if score.shape[1] and policy.chooses[:, t].any():

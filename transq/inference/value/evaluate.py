@@ -12,15 +12,14 @@ from ...arrays import is_constant, one_thread
 from ...errors import TransQError, check_choice, check_integer, check_optional_integer, count, few, show, warn
 from ...formula import caller_scope
 from ...results import Results
-from ...study import Prepared, prepare_new
+from ...study import Prepared, prepare_new, with_censoring
 from ...trajectories import as_frame, explaining, find_label, locate
-from ...trajectories.weights import read_weights
 from ..resampling import Units
 from .bounds import Bounds
 from .estimators import NAMES
 from .evaluation import Evaluation
 from .fixed import fixed_regimes
-from .notes import assumptions, doubts, shrinkage, spread_of_splits
+from .notes import assumptions, attrition, doubts, shrinkage, spread_of_splits
 from .policies import TARGET_ONLY, Candidate, is_word, named, standard_policies
 from .scoring import Scored
 from .splits import Split, default_repeats, random_splits
@@ -109,7 +108,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     who = count(len(scored.weights), "target subject")
     who += f", in {valuer.n_units:,} clusters" if options.cluster else ""
     notes = [f"{NAMES[estimator]} on {who}, {how}. {assumptions(scored, estimator)}"]
-    notes += shrinkage(found)
+    notes += attrition(scored) + shrinkage(found)
     shown = {name: each for name, each in by_split.items() if name not in withheld}
     notes += spread_of_splits({name: [split.value for split in each] for name, each in shown.items()})
     for name, candidate in candidates.items():
@@ -170,10 +169,9 @@ def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
             "The fit's weights were an array, so the held-out ones are unknown. Fit with a column's name."
         )
     fit.policy.check_new(table, range(len(layout.stages)), with_outcomes=True)
-    weights = read_weights(found, fit.record.weights_column)
-    return prepare_new(
-        found, [rule.coding for rule in fit.policy.rules], weights, fit.record.gamma, fit.policy.sign
-    )
+    codings, record = [rule.coding for rule in fit.policy.rules], fit.record
+    prepared = prepare_new(found, codings, record.weights_column, record.gamma, fit.policy.sign)
+    return with_censoring(prepared, record.censoring)
 
 
 def _leaks(fit: Results, scored: Prepared, policies: Mapping[str, Any]) -> list[str]:

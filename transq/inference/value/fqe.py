@@ -15,6 +15,7 @@ starting from the subjects' own weights. So a subject's term in the value, whose
 
 For least squares on all columns and all subjects the second part sums to zero. Otherwise it corrects the first: for
 the columns that a regression left out, and for the optimism of Q-functions fitted where the policy was learnt.
+A censored row has the weight 0 in its stage's regression, and the others there have their censoring weights.
 """
 
 from __future__ import annotations
@@ -45,6 +46,7 @@ class _Terms:
     balancing: Floats  # the part of those weights that passes through a regression
     residuals: Floats
     errors: Floats  # the residuals, at the size of the errors behind them
+    unmodelled: Floats  # what the rows without a choice add to the value
     unbalanced: Floats  # by column, the error from weights that do not balance it
     is_shrunk: bool  # some stage could not fit every column by least squares
 
@@ -60,9 +62,11 @@ class FittedQ:
         self._subjects = [number[subjects[r]] for subjects, r in zip(prepared.subjects, rows, strict=True)]
         self._rows, self._regressors, stages = rows, [], []
         for t, stage in enumerate(subset(prepared.arrays.stages, rows)):
-            weights = np.where(stage.passive, 0.0, scored.weights[self._subjects[t]])
+            weights = (scored.weights * scored.attrition.ratios[:, t])[self._subjects[t]] * ~stage.passive
             columns = Columns.of(stage.design, stage.structure, weights)
             self._regressors.append(Regressors(columns, weights, stage.allowed))
+            # `_terms` itself says what a row without a decision hands back.
+            stage = replace(stage, reward=np.nan_to_num(stage.reward), passive=np.zeros(len(weights), bool))
             stages.append(replace(stage, design=columns.design, weights=weights))
         self._arrays = StudyArrays(stages, 1, prepared.arrays.gamma, prepared.arrays.seed)
 
@@ -87,6 +91,7 @@ class FittedQ:
             balancing=np.array([part.balancing for part in parts])[fold, everyone],
             residuals=residuals,
             errors=residuals,
+            unmodelled=np.array([part.unmodelled for part in parts])[fold, everyone],
             unbalanced=np.mean([part.unbalanced for part in parts], axis=0),
             is_shrunk=any(part.is_shrunk for part in parts),
         )
@@ -97,6 +102,7 @@ class FittedQ:
         shares = self._scored.weights
         value = float(shares @ terms.entry + np.sum(terms.balancing * terms.residuals))
         each = shares * (terms.entry - value) + np.sum(terms.balancing * terms.errors, axis=1)
+        each += self._scored.attrition.influence(terms.balancing * terms.residuals + terms.unmodelled)
         # The observed policy's weights are the subjects' own, discounted, and rest on every subject.
         observed = shares[:, None] * self._scored.discount * self._scored.is_present
         efficiency = min(float(np.sum(observed**2) / max(np.sum(terms.weights**2), 1e-300)), 1.0)
@@ -110,19 +116,19 @@ class FittedQ:
 
     def _terms(self, choices: Sequence[Ints], held: Bools | None) -> _Terms:
         """Fit backward without the `held` subjects, and then weight all subjects forward."""
-        stages, shares = self._arrays.stages, self._scored.weights
+        stages, shares, ratios = self._arrays.stages, self._scored.weights, self._scored.attrition.ratios
         chosen = [self._by_row(t, made) for t, made in enumerate(choices)]
         methods = [self._method(t, chosen[t], held) for t in range(len(stages))]
 
         def value(t: int, learnt: Learnt) -> Floats:
             q = self._core_fit(t, learnt).q_values(learnt.stage.design)  # of every action, taken or not
-            return at_choice(q, chosen[t], otherwise=learnt.y)
+            return at_choice(q, chosen[t], otherwise=ratios[self._subjects[t], t] * learnt.y)
 
         used = [(method.regressors.weights > 0).astype(float) for method in methods]
         learnt = induce(self._arrays, methods, weights=used, value=value, exact=False)
 
         entry, gaps, is_shrunk = np.zeros(len(shares)), [], False
-        weights, balancing, residuals, errors = np.zeros((4, len(shares), len(stages)))
+        weights, balancing, residuals, errors, unmodelled = np.zeros((5, len(shares), len(stages)))
         carried, has_entered = shares.copy(), np.zeros(len(shares), bool)
         for t, (stage, subjects) in enumerate(zip(stages, self._subjects, strict=True)):
             enters = ~has_entered[subjects]
@@ -144,9 +150,15 @@ class FittedQ:
                     errors[subjects, t] = self._errors(regressors, fit.core, residuals[subjects, t])
             gaps.append(gap)
             # A row without a choice hands back its own response, so it also keeps the weight that it came with.
-            weights[subjects, t] = balancing[subjects, t] + carried[subjects] * ~chooses
+            passed = carried[subjects] * ratios[subjects, t] * ~chooses
+            weights[subjects, t], unmodelled[subjects, t] = (
+                balancing[subjects, t] + passed,
+                passed * learnt[t].y,
+            )
             carried[subjects] = self._arrays.gamma * weights[subjects, t]
-        return _Terms(entry, weights, balancing, residuals, errors, self._unbalanced(gaps), is_shrunk)
+        return _Terms(
+            entry, weights, balancing, residuals, errors, unmodelled, self._unbalanced(gaps), is_shrunk
+        )
 
     def _unbalanced(self, gaps: Sequence[Floats]) -> Floats:
         """Independent errors, from each stage's gaps in balance times the sizes of their coefficients.
@@ -195,7 +207,8 @@ class FittedQ:
     @cached_property
     def _spread(self) -> float:
         """The standard deviation of the returns: the size of an error of which the rows say nothing."""
-        returns, shares = self._scored.rewards.sum(axis=1), self._scored.weights
+        returns, shares = self._scored.rewards.sum(axis=1), self._scored.weights * self._scored.is_seen
+        shares /= shares.sum()
         return float(np.sqrt(shares @ (returns - shares @ returns) ** 2))
 
     def _errors(self, regressors: Regressors, core: Bools, residuals: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import few
 from ...report.document import number
-from ...study.propensities import is_formula
+from ...study.by_stage import is_formula
 from .bounds import Bounds
 from .scoring import Scored
 from .valuer import Valued
@@ -41,6 +41,19 @@ def assumptions(scored: Scored, estimator: str) -> str:
     if any(map(is_formula, parts)):
         return "The propensities are fitted, which assumes no unmeasured confounding."
     return "The propensities are taken as known."
+
+
+def attrition(scored: Scored) -> list[str]:
+    """Notes on weights that change from stage to stage."""
+    notes = []
+    if scored.reading:
+        notes.append(f"The weights change from stage to stage. By the look of them, each {scored.reading}.")
+    if scored.prepared.follow_up is not None and not scored.is_seen.all():
+        notes.append(
+            f"{(~scored.is_seen).sum():,} of them were lost to follow-up. They count until then, the others are "
+            "weighted to stand for them after it, and the standard errors allow for estimating those weights."
+        )
+    return notes
 
 
 def shrinkage(found: Mapping[str, Valued]) -> list[str]:

@@ -13,6 +13,7 @@ from ...formula import Scope
 from ...study import Prepared
 from ...study.propensities import Decisions
 from ...trajectories import per_stage
+from .attrition import Attrition, stage_ratios
 from .estimators import Followed
 from .policies import AS_OBSERVED, Candidate, at_choice
 from .propensity import Propensity, looks_confounded, propensity
@@ -34,55 +35,72 @@ class Scored:
             scope,
             needs_propensity,
         )
-        found, stages = prepared.trajectories, prepared.arrays.stages
-        labels, weights = found.layout.stages, prepared.subject_weights.copy()
-        self.is_target = (found.task == 0) & (weights > 0)
+        found, labels = prepared.trajectories, prepared.trajectories.layout.stages
+        weights = prepared.subject_weights.copy()
+        ratios, self.reading = stage_ratios(prepared)
+        # Where the weights are for censoring, one of 0 still tells of the propensities.
+        self.is_target = (found.task == 0) & ((weights > 0) | (self.reading is not None))
         self.kept = self.is_target.copy()
         self._confounded: list[Any] = []
-        self._is_uneven = False
         self.made: list[_Made] = []
-        rewards = np.zeros(found.positions.shape)
         by_stage = per_stage(
             "propensity", given if isinstance(given, list) else [given] * len(labels), labels
         )
-        for t, (stage, subjects) in enumerate(zip(stages, prepared.subjects, strict=True)):
-            rewards[subjects, t] = stage.reward
-            made = self._decisions(t, by_stage[t])
-            self.made.append(made)
-            rows = prepared.rows(t)
-            complete = stage.passive & self.kept[subjects]
-            complete[made.rows] = np.isfinite(made.propensity.taken)
-            complete &= prepared.row_weights[rows.positions] > 0
-            # Subjects who reach a stage have more chances of a missing value, so the rest stand in for them:
-            # those who made a decision for each other, and those who made none for each other.
-            undecided = np.all([rows.get(name).missing for name in prepared.codings[t].model.action], axis=0)
-            here = self.kept[subjects]
-            if here.any() and not complete.any():
-                raise TransQError(f"No target subject has a complete row at stage {show(labels[t])}.")
-            for group in (undecided, ~undecided) if (undecided & complete).any() else (here,):
-                if (group & complete).any():
-                    stand_ins = subjects[group & complete]
-                    weights[stand_ins] *= weights[subjects[group & here]].sum() / weights[stand_ins].sum()
-            self.kept[subjects[~complete]] = False
-            entered = prepared.subject_weights[subjects]
-            self._is_uneven |= bool((prepared.row_weights[rows.positions] != entered)[complete].any())
-        if self.kept.sum() < 2:
+        for t in range(len(labels)):
+            self.made.append(self._decisions(t, by_stage[t], is_lost=(weights * ratios[:, t] == 0)))
+            self._leave_out_incomplete(t, weights, ratios)
+        is_seen = self.kept & (weights * ratios.prod(axis=1) > 0)
+        if is_seen.sum() < 2:
             raise TransQError("Fewer than two target subjects have complete trajectories to evaluate on.")
+        self.is_seen = is_seen[self.kept]  # to the end
         self.is_present = found.positions[self.kept] >= 0
         since_entry = np.maximum(np.cumsum(self.is_present, axis=1) - 1, 0)
         self.discount = prepared.arrays.gamma**since_entry
-        self.rewards = rewards[self.kept] * self.discount
+        rewards = prepared.by_subject([stage.reward for stage in prepared.arrays.stages], 0.0)
+        self.rewards = np.nan_to_num(rewards[self.kept]) * self.discount
         self.weights = weights[self.kept] / weights[self.kept].sum()
+        self.attrition = Attrition.of(prepared, np.nan_to_num(ratios[self.kept]), self.weights, self.kept)
         self.ess = 1 / float(self.weights @ self.weights)
         self.scores = [self._by_subject(t, made.propensity.scores) for t, made in enumerate(self.made)]
 
-    def _decisions(self, t: int, given: Any) -> _Made:
+    def _leave_out_incomplete(self, t: int, weights: Floats, ratios: Floats) -> None:
+        """Update `kept`, and in place the subjects' weights and ratios.
+
+        Subjects who reach a stage have more chances of a missing value, so the rest stand in for them: those who
+        made a decision for each other, and those who made none for each other.
+        """
+        prepared, made = self.prepared, self.made[t]
+        subjects, rows = prepared.subjects[t], prepared.rows(t)
+        complete = prepared.arrays.stages[t].passive.copy()
+        complete[made.rows] = np.isfinite(made.propensity.taken)
+        here = (self.kept & (weights * ratios[:, :t].prod(axis=1) > 0))[subjects]
+        if t and self.reading and (here & ~complete & (ratios[subjects, t] == 0)).any():
+            # A blank row of weight 0 has no Q-value, so the loss is dated to the stage before.
+            ratios[subjects, t - 1] *= ratios[subjects, t] / (ratios[subjects[here], t].mean() or 1)
+            here &= ratios[subjects, t] > 0
+            ratios[subjects, t] = 1
+        complete &= here & ~np.isnan(ratios[subjects, t])
+        if here.any() and not (complete & (ratios[subjects, t] > 0)).any():
+            label = prepared.trajectories.layout.stages[t]
+            raise TransQError(f"No target subject has a complete row at stage {show(label)}.")
+        undecided = np.all([rows.get(name).missing for name in prepared.codings[t].model.action], axis=0)
+        for group in (undecided, ~undecided) if (undecided & complete).any() else (here,):
+            if (group & complete).any():
+                stand_ins = subjects[group & complete]
+                weights[stand_ins] *= weights[subjects[group & here]].sum() / weights[stand_ins].sum()
+        self.kept[subjects[here & ~complete]] = False
+
+    def _decisions(self, t: int, given: Any, is_lost: Bools) -> _Made:
         prepared = self.prepared
         stage, coding = prepared.arrays.stages[t], prepared.codings[t]
         action = (
             coding.encoder.actions.find(prepared.rows(t)) if coding.encoder else np.full(len(stage.task), -1)
         )
-        usable = (action >= 0) & stage.allowed.any(axis=1) & np.isfinite(stage.reward)
+        usable = (
+            (action >= 0)
+            & stage.allowed.any(axis=1)
+            & (np.isfinite(stage.reward) | is_lost[prepared.subjects[t]])
+        )
         rows = np.flatnonzero(self.kept[prepared.subjects[t]] & usable)
         if not rows.size or not self._needs_propensity:
             return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
@@ -97,12 +115,8 @@ class Scored:
         lost, messages = int(self.is_target.sum() - self.kept.sum()), []
         if lost:
             messages.append(
-                f"{count(lost, 'target subject')} with a missing value, weight 0 or an unseen action left out of the "
+                f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
                 "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
-            )
-        if self._is_uneven:
-            messages.append(
-                "The weights change from stage to stage; the evaluation uses each subject's first."
             )
         if self._confounded:
             messages.append(
@@ -143,7 +157,9 @@ class Scored:
             makes.append(self._by_subject(t, chooses))
             values.append(self._by_subject(t, at_choice(q[t], chosen[t], otherwise=0.0)))
         return Followed(
-            np.column_stack(ratios), np.column_stack(makes), np.column_stack(values) * self.discount
+            np.nan_to_num(np.column_stack(ratios)) * self.attrition.ratios,
+            np.column_stack(makes),
+            np.column_stack(values) * self.discount,
         )
 
     def share_below(self, chosen: Sequence[Ints], probability: float) -> float:

@@ -42,7 +42,7 @@ class Valuer:
         self._fit, self._scored, self._estimator = fit, scored, estimator
         self._unit = np.unique(units.of_subject[scored.kept], return_inverse=True)[1]
         self.n_units = int(self._unit.max()) + 1
-        self.returns = scored.rewards.sum(axis=1)
+        self.returns = scored.rewards.sum(axis=1)[scored.is_seen]
 
     @cached_property
     def range_of_returns(self) -> float:
@@ -74,7 +74,9 @@ class Valuer:
         scored = self._scored
         chosen, q, by_fold = scored.apply(candidate, split)
         followed = scored.follow(chosen, q)
-        returns = self.returns[followed.ratio.all(axis=1)]  # of those who followed the policy throughout
+        returns = self.returns[
+            followed.ratio[scored.is_seen].all(axis=1)
+        ]  # of those who followed it throughout
         if self._estimator == "fqe":
             found, others = self._by_regression(chosen, by_fold, split)
             rare = self._support.share_unsupported(chosen)
@@ -82,7 +84,9 @@ class Valuer:
                 returns = self.returns
         else:
             found, *rest = (
-                estimate(self._estimator, each, scored.rewards, scored.weights, scored.scores)
+                estimate(
+                    self._estimator, each, scored.rewards, scored.weights, scored.scores, scored.attrition
+                )
                 for each in (followed, *(scored.follow(choices, q) for choices in by_fold))
             )
             others = [other.influence for other in rest]

@@ -1,0 +1,91 @@
+"""`propensity=` and `censoring=`: arguments that may hold a formula for each stage."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, any_of
+from ..errors import TransQError
+from ..formula import Expression, Scope, Texts, Vocabulary, learn_encoder, parse_formula
+from ..formula.parse import Term
+from ..trajectories import Actions, Rows, per_stage
+
+
+@dataclass
+class ByStage:
+    """The argument by stage, with what its formulas take from the caller, kept for evaluating the fit later."""
+
+    by_stage: list[Any]
+    scope: Scope
+    columns: tuple[Any, ...]  # that the formulas read
+
+    @classmethod
+    def of(
+        cls, name: str, given: Any, stages: Sequence[Any], columns: Collection[Any], scope: Scope
+    ) -> ByStage:
+        by_stage = per_stage(name, given, stages) if isinstance(given, list) else [given] * len(stages)
+        by_stage = [
+            each.copy() if isinstance(each, dict | np.ndarray | pd.Series) else each for each in by_stage
+        ]
+        texts = _texts(by_stage, columns)
+        read = tuple(texts.columns_read(columns, scope))
+        return cls(by_stage, texts.capture(scope, read), read)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return _texts(self.by_stage, ()).expressions(self.columns, self.scope)
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether some stage has a number for each fitted row, which says nothing of other subjects."""
+        return any(not isinstance(each, str | numbers.Real | Mapping | None) for each in self.by_stage)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # the scope may hold lambdas and modules
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+def is_formula(given: Any, columns: Collection[Any] = ()) -> bool:
+    return isinstance(given, str) and "~" in given and given not in columns
+
+
+def _right_side(text: str) -> str:
+    """The left side, if there is one, only names what is modelled."""
+    return "~" + text.partition("~")[2]
+
+
+def _texts(by_stage: Sequence[Any], columns: Collection[Any]) -> Texts:
+    return Texts([_right_side(each) for each in by_stage if is_formula(each, columns)], [])
+
+
+def terms_at(name: str, text: str, t: int, rows: Rows, scope: Scope) -> list[Term]:
+    """The terms of the argument's formula, less those that look back past the first stage."""
+    formula = parse_formula(_right_side(text), rows.table.names, scope, f"Name the covariates of {name}=.")
+    Vocabulary.learn(rows.table, formula.factors)
+    terms = [term for term in formula.terms if not any(factor.is_void(t) for factor in term)]
+    for factor in (factor for term in terms for factor in term):
+        if factor.absent_rows(rows).any():
+            raise TransQError(
+                f"{factor.name} in the {name} formula lacks an earlier row. Use lag(x, fill=0)."
+            )
+    return terms
+
+
+def covariates(terms: Sequence[Term], rows: Rows) -> Floats:
+    """The terms' design, NaN in incomplete rows."""
+    missing = (gone for term in terms for factor in term for gone in factor.missing_inputs(rows).values())
+    complete = ~any_of(missing, len(rows))
+    if not complete.any():
+        return np.full((len(rows), 1), np.nan)
+    encoder = learn_encoder(list(terms) or [()], rows.take(complete), Actions((0,), {}), len(rows))
+    encoded = encoder.encode(rows, strict=False)
+    return np.where(encoded.complete[:, None], encoded.design.dense(), np.nan)
