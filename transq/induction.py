@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, is_constant
+from .errors import TransQError
 from .methods import Assignment, Lasso, Method, Sample, StageFit, Structure
-from .methods.base import resolution
+from .methods.base import BINOMIAL, resolution
+from .methods.binomial import Pilot, Piloted
 from .solvers import Design
 
 ENDED = -1  # no later row: the future value is 0
@@ -62,7 +64,8 @@ class Learnt:
 
     @cached_property
     def _open_q(self) -> Floats:
-        q = self.fit.q_values(self.stage.design)
+        """Before the link."""
+        q = self.fit.predictors(self.stage.design)
         if not (self.candidates.all() and self.stage.allowed.all()):
             q[~(self.stage.allowed & self.candidates)] = np.nan
         return q
@@ -70,7 +73,7 @@ class Learnt:
     @cached_property
     def q(self) -> Floats:
         """Rows by actions; NaN where an action is not open, and equal where the best ones tie."""
-        return self.fit.with_ties(self._open_q)
+        return self.fit.mean(self.fit.with_ties(self._open_q))
 
     @cached_property
     def _supported_q(self) -> Floats:
@@ -79,17 +82,22 @@ class Learnt:
     @cached_property
     def supported_q(self) -> Floats:
         """The same, and NaN where an action lacks support. Advice is read from these."""
-        return self.fit.with_ties(self._supported_q)
+        return self.fit.mean(self.fit.with_ties(self._supported_q))
 
     @property
     def best_value(self) -> Floats:
-        return self.fit.best_value(self._supported_q)
+        return self.fit.mean(self.fit.best_value(self._supported_q))
+
+    @property
+    def residual(self) -> Floats:
+        """The response less the Q-value of the action taken, as `Stage.observed` gives it."""
+        taken = self.fit.mean(self._open_q[np.arange(len(self.y)), self.stage.design.action])
+        return self.stage.observed(self.y - taken, self.weights)
 
     @property
     def regret_value(self) -> Floats:
         """Observed plus regret, `y + max_a Q(s, a) - Q(s, A)`. A row that was not fitted has only the maximum."""
-        taken = self._open_q[np.arange(len(self.y)), self.stage.design.action]
-        return self.best_value + self.stage.observed(self.y - taken, self.weights)
+        return self.best_value + self.residual
 
     @property
     def value(self) -> Floats:
@@ -115,7 +123,7 @@ def induce(
 
     Every row of every task gets the response `reward + gamma * value`, where the value of its next state
     comes from the target's fitted Q-function: its maximum, or its minimum if `arrays.sign` says so. Methods
-    that work as a team make trial passes first.
+    that work as a team make trial passes first, and binomial ones a pilot pass before those.
 
     Parameters
     ----------
@@ -130,6 +138,10 @@ def induce(
     """
     own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
     study = _Weighted(arrays, weights, own)
+    if any(method.family == BINOMIAL for method in methods):
+        _check_returns(arrays, methods)
+        pilots = study.backward([Pilot(method.uses_sources, method.retarget) for method in methods], value)
+        study = replace(study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)})
     for team in dict.fromkeys(method.team for method in methods if method.team):
         samples = study.reward_samples(methods)
         members = {t: s for t, s in enumerate(samples) if methods[t].team == team and s.weights.any()}
@@ -144,6 +156,7 @@ class _Weighted:
     arrays: StudyArrays
     weights: Sequence[Floats] | None
     own: list[Floats] | None  # see `_own_values`
+    pilots: dict[int, Piloted] = field(default_factory=dict)  # by binomial stage
 
     def backward(
         self,
@@ -167,7 +180,9 @@ class _Weighted:
                 sample = replace(sample, future=np.nan_to_num(ahead))
             if gamma and later_residual is not None:
                 sample = replace(sample, unexplained=gamma * np.nan_to_num(future(stage, later_residual)))
-            fit = _fit(method, sample)
+            fit = _fit(method, self._working(t, sample))
+            if t in self.pilots:
+                self.pilots[t].restore(fit, sample)
             fit.sign = self.arrays.sign
             later_residual, fit.residual = _residual(fit, sample, stage), None
             candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
@@ -185,7 +200,14 @@ class _Weighted:
             samples.append(self._sample(t, methods[t], y, exact=False, previous=None))
             has_value = np.where(stage.passive, np.isfinite(y), samples[-1].open_actions.any(axis=1))
             later = np.where(has_value, 0.0, np.nan)
-        return samples[::-1]
+        return [replace(self._working(t, sample), y=sample.y) for t, sample in enumerate(samples[::-1])]
+
+    def _working(self, t: int, sample: Sample) -> Sample:
+        if t not in self.pilots or not sample.weights.any():
+            return sample
+        return self.pilots[t].working(
+            sample, not is_constant(self.arrays.stages[t].reward[sample.weights > 0])
+        )
 
     def _sample(self, t: int, method: Method, y: Floats, exact: bool, previous: StageFit | None) -> Sample:
         arrays, stage, known = self.arrays, self.arrays.stages[t], np.isfinite(y)
@@ -221,12 +243,33 @@ def future(stage: Stage, later: Floats) -> Floats:
     return values
 
 
+def _check_returns(arrays: StudyArrays, methods: Sequence[Method]) -> None:
+    """Refuse rewards whose sum could leave the range from 0 to 1, if a decision can lead to any later row."""
+    if any(method.family != BINOMIAL for method in methods):
+        raise TransQError(
+            'family="binomial" describes the whole return, so give it at every stage or at none.'
+        )
+    for sign, limit in ((1, 1), (-1, 0)):
+        extreme: Floats = np.zeros(0)
+        for t, stage in reversed(list(enumerate(arrays.stages))):
+            returns = sign * stage.reward + arrays.gamma * np.nan_to_num(future(stage, extreme))
+            furthest = np.max(returns[stage.weights > 0], initial=-np.inf)
+            extreme = np.where(stage.passive, returns, furthest if np.isfinite(furthest) else np.nan)
+            if (reached := np.fmax.reduce(extreme, initial=-np.inf)) > limit + 1e-9:
+                where = "" if len(arrays.stages) == 1 else f" from stage {t + 1} of {len(arrays.stages)} on"
+                raise TransQError(
+                    f'family="binomial" needs a return between 0 and 1, but the rewards{where} can add up to '
+                    f"{sign * reached:.4g}. Code the event as 0 and 1, and count it once: end a subject's rows at "
+                    "the event, or write the left side as final(y)."
+                )
+
+
 def _own_values(
     arrays: StudyArrays, methods: Sequence[Method], weights: Sequence[Floats] | None
 ) -> list[Floats]:
     """Each source row's value under its own task's Q-function, for the variant without re-targeting."""
     own = [np.full(len(stage.task), np.nan) for stage in arrays.stages]
-    lassos = [Lasso(separate_contrasts=method.team is not None) for method in methods]
+    lassos = [Lasso(family=method.family, separate_contrasts=method.team is not None) for method in methods]
     for k in range(1, arrays.n_tasks):
         rows = [np.flatnonzero(stage.task == k) for stage in arrays.stages]
         alone = replace(arrays, stages=subset(arrays.stages, rows), n_tasks=1)

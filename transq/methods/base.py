@@ -10,12 +10,14 @@ from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, show
 from ..solvers import Design, Gram, Solution
 from .support import Support
+
+GAUSSIAN, BINOMIAL = FAMILIES = ("gaussian", "binomial")
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,12 @@ def term_key(term: str) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class Assignment:
-    """What `propensity=` says of how a stage's actions were assigned. A method is given one of the three."""
+    """What `propensity=` says of how a stage's actions were assigned. A method is given one of the first three."""
 
     covariates: Floats | None = None  # rows by columns, to fit the chances on
     chances: Floats | None = None  # rows by actions
     taken: Floats | None = None  # the chance of the action taken, where the others' are unknown
+    tilt: Floats | None = None  # rows by actions: a factor of the rows' weights that depends on the action
 
     def take(self, rows: Ints) -> Assignment:
         return Assignment(*(None if values is None else values[rows] for values in vars(self).values()))
@@ -82,6 +85,18 @@ class Assignment:
             return any(np.ptp(self.taken[action == a]) > 0 for a in np.unique(action))
         values = self.covariates if self.chances is None else self.chances
         return values is not None and bool(np.ptp(values, axis=0).any())
+
+
+@dataclass(frozen=True)
+class Binary:
+    """What lies behind a binomial stage's working regression: see `binomial`."""
+
+    y: Floats  # between 0 and 1
+    working: Floats  # the working response. What a method takes off it is an offset in the log odds
+    curvature: Floats  # a factor of the sample's weights
+
+    def mean_curvature(self, gram: Gram) -> float:
+        return gram.total / float((gram.weights / self.curvature).sum()) if gram.n else 1.0
 
 
 @dataclass(frozen=True)
@@ -103,6 +118,7 @@ class Sample:
     pool: Floats | None = None  # what `Method.screen` gave on more columns than these
     future: Floats | None = None  # the part of y that is the next stage's value; None at the last stage
     unexplained: Floats | None = None  # the discounted sum of the later stages' `StageFit.residual`
+    binary: Binary | None = None
 
     @cached_property
     def open_actions(self) -> Bools:
@@ -163,6 +179,7 @@ class StageFit:
     support: Support | None = None  # None lets every open action be recommended
     confounders: sparse.csc_array | None = None  # maps the state columns to what predicts the action
     residual: Floats | None = None  # by row. The backward loop hands it to the stage before, and removes it
+    family: str = GAUSSIAN  # if binomial, the coefficients give log odds
 
     @classmethod
     def unfitted(cls, p: int, reason: str) -> StageFit:
@@ -184,8 +201,16 @@ class StageFit:
         coef = self.coef
         return coef is None or not np.isnan(coef).all()
 
+    def mean(self, predictor: Floats) -> Floats:
+        """From the linear predictor to the Q-value."""
+        return special.expit(predictor) if self.family == BINOMIAL else predictor
+
     def q_values(self, design: Design) -> Floats:
         """Rows by actions."""
+        return self.mean(self.predictors(design))
+
+    def predictors(self, design: Design) -> Floats:
+        """The same before the link. Ties and support are judged on these."""
         if self.function is not None:
             return np.column_stack([self.function(design.under(a).dense()) for a in range(design.n_actions)])
         assert self.coef is not None
@@ -195,14 +220,15 @@ class StageFit:
 
     def open_q_values(self, design: Design, is_open: Bools) -> Floats:
         """NaN where an action is not open, and equal where the best ones tie."""
-        return self.with_ties(np.where(is_open, self.q_values(design), np.nan))
+        return self.mean(self.with_ties(np.where(is_open, self.predictors(design), np.nan)))
 
     def supported_q_values(self, design: Design, is_open: Bools) -> Floats:
         """The same, and NaN where an action lacks support. Advice is read from these."""
-        return self.with_ties(self.supported(design, np.where(is_open, self.q_values(design), np.nan)))
+        predictors = np.where(is_open, self.predictors(design), np.nan)
+        return self.mean(self.with_ties(self.supported(design, predictors)))
 
     def supported(self, design: Design, q: Floats) -> Floats:
-        """These open Q-values, with NaN for an action that would be the best but lacks support."""
+        """These open predictors, with NaN for an action that would be the best but lacks support."""
         return (
             q
             if self.support is None
@@ -287,6 +313,7 @@ class Method(ABC):
     uses_sources: bool = True
     retarget: bool = True
     shift: Reweighting | None = None
+    family: str = GAUSSIAN
     is_least_squares: ClassVar[bool] = False  # on the target's rows, so that inference has no bias to remove
     balances: ClassVar[bool] = False  # it weights the rows by their overlap, as dWOLS does
 
@@ -332,7 +359,7 @@ class Method(ABC):
     def settled(self, fit: StageFit) -> Method:
         """The method that repeats `fit`, which this one made, without tuning again."""
         tuned = fit.tuned or self
-        tuned.retarget, tuned.shift = self.retarget, self.shift
+        tuned.retarget, tuned.shift, tuned.family = self.retarget, self.shift, self.family
         return tuned
 
     def is_outgrown(self, sample: Sample) -> bool:

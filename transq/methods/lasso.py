@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import TransQError, check_flag, check_integer, check_number, nearest, show
+from ..errors import TransQError, check_choice, check_flag, check_integer, check_number, nearest, show
 from ..solvers import Gram, Problem
-from .base import Method, Sample, StageFit, term_key
+from .base import FAMILIES, GAUSSIAN, Method, Sample, StageFit, term_key
 from .basis import CONSTANT, Basis, raw_basis, standard_basis
 from .contrasts import ContrastTeam
 from .shrinkage import action_ridge
@@ -22,6 +22,7 @@ from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tun
 class Penalised(Method):
     """The settings and steps common to `Lasso` and `TransLasso`."""
 
+    family: str = GAUSSIAN
     lambda_target: float | None = None
     unpenalized: Sequence[str] = ()
     relax: bool | float = True
@@ -38,6 +39,7 @@ class Penalised(Method):
     support: bool | float = True
 
     def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
         for name in ("separate_contrasts", "orthogonal", "share_stages", "split_response", "carry_residuals"):
             check_flag(name, getattr(self, name))
         if not isinstance(self.support, bool):
@@ -78,7 +80,11 @@ class Penalised(Method):
                 raise TransQError(f"unpenalized names {term!r}, which no formula has. {nearest(term, terms)}")
 
     def _basis(self, sample: Sample, gram: Gram) -> Basis:
-        return standard_basis(sample.structure, gram) if self.standardize else raw_basis(sample.structure)
+        if not self.standardize:
+            return raw_basis(sample.structure)
+        if sample.binary is not None:  # so that the scales do not depend on the pilot fit
+            gram = sample.design.gram(gram.weights / sample.binary.curvature)
+        return standard_basis(sample.structure, gram)
 
     def _centred(self, sample: Sample, gram: Gram) -> Sample:
         """The sample without its mean response where a free intercept absorbs it, which saves digits."""
@@ -109,7 +115,7 @@ class Penalised(Method):
         basis = self._basis(sample, folds.whole)
         folds = folds.in_basis(basis)
         problem = self._first_step(self._centred(sample, folds.whole), basis, folds.whole)
-        return basis, tune(problem, folds, Choices(penalty, self.relax, self.adaptive))
+        return basis, tune(problem, folds, Choices(penalty, self.relax, self.adaptive, binary=sample.binary))
 
 
 @dataclass(repr=False, kw_only=True)
@@ -123,7 +129,7 @@ class Lasso(Penalised):
     ----------
     lambda_target : float, optional
         The penalty, in the reward's units. By default it is tuned on held-out subjects.
-    unpenalized, relax, adaptive, standardize, free_intercept, free_action, n_folds
+    family, unpenalized, relax, adaptive, standardize, free_intercept, free_action, n_folds
         As for `TransLasso`.
     separate_contrasts, orthogonal, share_stages, split_response, carry_residuals, support
         The model of the contrasts, as for `TransLasso`.

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Bools, Floats
-from ..errors import few
-from ..solvers import Problem
-from .base import Details, Method, Sample, StageFit
+from ..arrays import Bools, Floats, Ints
+from ..errors import check_choice, few
+from ..solvers import Design, LogisticProblem, Problem, solve_logistic
+from .base import FAMILIES, GAUSSIAN, Details, Method, Sample, StageFit
 from .basis import Basis, standard_basis
 
 ALIASED = 1e-10  # a column is aliased if no more of its length is left after projecting on those before it
@@ -21,6 +21,11 @@ class OLS(Method):
     """Classical Q-learning: minimise the target's residual sum of squares at each stage.
 
     As in R, a term that is collinear with the terms before it is named in a warning and gets a NaN.
+
+    Parameters
+    ----------
+    family : {"gaussian", "binomial"}
+        "binomial" is logistic regression by maximum likelihood, for a return between 0 and 1.
 
     References
     ----------
@@ -33,8 +38,12 @@ class OLS(Method):
     OLS()
     """
 
+    family: str = field(default=GAUSSIAN, kw_only=True)
     uses_sources = False
     is_least_squares = True
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
 
     def fit(self, sample: Sample) -> StageFit:
         rows = np.flatnonzero((sample.task == 0) & (sample.weights > 0))
@@ -45,17 +54,30 @@ class OLS(Method):
         if kept.any():
             q, r = np.linalg.qr(triangle[:, :-1][:, kept])
             coef[kept] = linalg.solve_triangular(r, q.T @ triangle[:, -1])
+            if sample.binary is not None:
+                coef[kept] = _logistic(sample, rows, system[:, :-1][:, kept], coef[kept])
         fit = StageFit(np.where(kept, 0.0, np.nan), coef)
-        if kept.all():
+        if kept.all() and sample.binary is None:
             gram = sample.gram(sample.target_share)
             fit.tuned = _RepeatedOLS(standard_basis(sample.structure, gram, symmetric=False))
-        else:
+        elif not kept.all():
             aliased = [name for name, keep in zip(sample.structure.names, kept, strict=True) if not keep]
             reason = "collinear with earlier terms" if len(rows) >= len(kept) else "too few subjects"
             fit.details = Details(
                 warnings=[f"aliased terms have no coefficient ({reason}): {few(aliased, 12)}"]
             )
         return fit
+
+
+def _logistic(sample: Sample, rows: Ints, x: Floats, start: Floats) -> Floats:
+    """Maximum likelihood, on orthonormal columns with the span of x."""
+    binary, zeros = sample.binary, np.zeros(len(start))
+    assert binary is not None
+    w = sample.weights[rows] / binary.curvature[rows]
+    r = np.asarray(np.linalg.qr(x * np.sqrt(w / w.sum())[:, None], mode="r"))
+    design = Design.from_dense(linalg.solve_triangular(r, x.T, trans="T").T)
+    problem = LogisticProblem(design, w, binary.y[rows], np.zeros(len(rows)), zeros, zeros)
+    return linalg.solve_triangular(r, solve_logistic(problem, 0.0, r @ start, exact=False).coef)
 
 
 @dataclass(repr=False, eq=False)

@@ -47,6 +47,9 @@ class TransLasso(Penalised):
 
     Parameters
     ----------
+    family : {"gaussian", "binomial"}
+        "binomial" is for a return between 0 and 1, such as an event. Q is then the inverse logit of the sum above,
+        the mean logistic loss takes the place of `RSS / (2 n)`, and the coefficients are log odds ratios.
     lambda_source, lambda_target : float, optional
         The penalties, in the reward's units. By default they are tuned on held-out subjects. Fixing one implies
         `separate_contrasts=False`, as `standardize=False` and `free_action=False` do.
@@ -228,7 +231,9 @@ class TransLasso(Penalised):
         has_levels = self.free_intercept and basis.has_constant
         offsets = levels.offsets if has_levels else np.zeros(sample.n_tasks)
         problem = replace(problem, gram=pool.whole, y=sample.y - offsets[sample.task])
-        pooled = tune(problem, pool, Choices(self.lambda_source, self.relax, self.adaptive))
+        pooled = tune(
+            problem, pool, Choices(self.lambda_source, self.relax, self.adaptive, binary=sample.binary)
+        )
         correction, in_doubt = None, False
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
@@ -258,7 +263,14 @@ class TransLasso(Penalised):
         problem = Problem(target.whole, residuals[0], factors, ridge)
         if self.team:  # the terms are then too few for the guard to see that each differs a little
             problem = loosened(problem, (pooled.coef != 0) & (factors > 0))
-        choices = Choices(self.lambda_target, self.relax, self.adaptive, sceptical=True, noise=levels.noise)
+        choices = Choices(
+            self.lambda_target,
+            self.relax,
+            self.adaptive,
+            sceptical=True,
+            noise=levels.noise,
+            binary=sample.binary,
+        )
         return tune(problem, target, choices, residuals[1:])
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..solvers import Gram, Path, Problem, Solution, solve
-from .base import Sample
+from ..solvers import Gram, LogisticProblem, Path, Problem, Solution, solve, solve_logistic
+from .base import Binary, Sample
 from .basis import Basis
 
 # Subjects. With fewer, held-out error is too noisy to choose by, and theory sets the penalty.
@@ -43,13 +43,24 @@ class Step:
     factors: Floats
     ridge: Floats
     relax: float = 0.0
+    has_prior: bool = False  # a logistic problem has the weak prior even without separation
 
     def solve(self, gram: Gram, y: Floats, sample: Sample, name: str) -> Solution:
         start = sample.previous.solutions.get(name) if sample.previous else None
         if start is not None and start.shape != self.factors.shape:
             start = None
-        problem = Problem(gram, y, self.factors, self.ridge)
-        return solve(problem, self.penalty, exact=sample.exact, start=start)
+        if sample.binary is None:
+            return solve(
+                Problem(gram, y, self.factors, self.ridge), self.penalty, exact=sample.exact, start=start
+            )
+        binary, curvature = sample.binary, sample.binary.mean_curvature(gram)
+        if start is None:
+            working = Problem(gram, y, self.factors, self.ridge / curvature)
+            start = working.path(np.array([self.penalty / curvature])).lasso[0]
+        weights, offset = gram.weights / binary.curvature, binary.working - y
+        problem = LogisticProblem(gram.design, weights, binary.y, offset, self.factors, self.ridge)
+        problem = problem.with_prior() if self.has_prior else problem
+        return solve_logistic(problem, self.penalty, start, exact=sample.exact, refits=self.relax > 0)
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,7 @@ class Choices:
     adaptive: bool = True
     sceptical: bool = False  # select nothing without clear evidence
     noise: float | None = None  # a standard deviation known from other rows
+    binary: Binary | None = None  # the problem is a binomial stage's working regression
 
     @property
     def relax_grid(self) -> Floats:
@@ -149,6 +161,8 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
     and the least score wins. A sceptical step takes the smallest model within a standard error of that.
     `fold_responses` replace the problem's response when that itself comes from a fit.
     """
+    if choices.binary is not None:
+        return _tune_working(whole, folds, choices, fold_responses)
     if folds.whole.n < FEWEST_TO_VALIDATE:
         return _from_theory(whole, choices)
     responses = fold_responses or [whole.y] * len(folds.parts)
@@ -174,6 +188,18 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
         smallest = near & (sizes == sizes[near.any(axis=1)].min())
         best = _first_minimum(np.where(smallest, scores, np.inf), tolerance)
     return _candidate(families, best)
+
+
+def _tune_working(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequence[Floats]) -> Tuned:
+    """The logistic problem's penalties are those of its working regression times the mean curvature."""
+    assert choices.binary is not None
+    curvature, given = choices.binary.mean_curvature(whole.gram), choices.penalty
+    working = replace(choices, penalty=None if given is None else given / curvature, binary=None)
+    tuned = tune(whole, folds, working, fold_responses)
+    penalty = curvature * tuned.step.penalty if given is None else given
+    step = replace(tuned.step, penalty=penalty, ridge=curvature * tuned.step.ridge, has_prior=given is None)
+    curve = tuned.curve and tuned.curve | {"penalty": [curvature * each for each in tuned.curve["penalty"]]}
+    return replace(tuned, step=step, curve=curve)
 
 
 def _first_minimum(values: Floats, tolerance: float) -> int:

@@ -54,6 +54,8 @@ class Rules(Summarised):
     def table(self) -> pd.DataFrame:
         """The contrasts: how each action's Q-value differs from that of the stage's first action.
 
+        For a binomial fit they are log odds ratios.
+
         Returns
         -------
         DataFrame
@@ -93,9 +95,10 @@ class Rules(Summarised):
         cells.insert(0, "Term", shown["term"])
         if "p_value" in table:
             cells["p-value"] = shown["p_value"].map(p_value)
-        title, left = f"Q-value of {others[0]} less that of {reference}", [0]
+        scale = "log odds" if self._fit.policy.is_binomial else "Q-value"
+        title, left = f"{scale[0].upper()}{scale[1:]} of {others[0]} less that of {reference}", [0]
         if len(others) > 1:
-            title, left = f"Each action's Q-value less that of {reference}", [0, 1]
+            title, left = f"Each action's {scale} less that of {reference}", [0, 1]
             cells.insert(0, "Action", shown["action"].map(label))
         hidden = len(table) - len(shown)
         text = [f"Not shown: {count(hidden, 'smaller contrast')} (see table())."] if hidden else []

@@ -144,8 +144,9 @@ def _transfer(fit: Results) -> Section | None:
                 gain,
             ]
         )
+    loss = "approximate log losses" if fit.policy.is_binomial else "mean squared errors"
     text = (
-        "Weight is the transfer fit's share against the target-only fit. The next columns are mean squared errors on "
+        f"Weight is the transfer fit's share against the target-only fit. The next columns are {loss} on "
         "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
     )
     headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
@@ -161,7 +162,8 @@ def _effects(fit: Results) -> Section | None:
     if table["effect"].isna().all():
         return None
     columns = {"Size": [number(size, 3) for size in table["effect"]]}
-    text = "Size is the root mean square difference between two actions' Q-values in the target."
+    scale = "log odds" if fit.policy.is_binomial else "Q-values"
+    text = f"Size is the root mean square difference between two actions' {scale} in the target."
     if table["effect_by_stage"].notna().any():
         columns["Stage's own"] = [number(size, 3) for size in table["effect_by_stage"]]
         text += " Stage's own is the part that no other stage shares."
@@ -209,7 +211,7 @@ def _coefficients(fit: Results, most: int, inference: pd.DataFrame | None) -> li
         headers |= {"pooled": "Pooled", "correction": "Correction"}
     sections = []
     for t, (rule, columns) in enumerate(zip(fit.policy.rules, fit.policy.columns, strict=True)):
-        title = f"Coefficients, stage {label(fit.stages[t])}"
+        title = f"Coefficients{' (log odds)' if fit.policy.is_binomial else ''}, stage {label(fit.stages[t])}"
         if rule.fit.is_fitted:
             rows = table.iloc[columns].droplevel("stage")
             sections.append(_coefficient_section(title, rows, headers, fit.record.stages[t].spread, most))

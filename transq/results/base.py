@@ -95,7 +95,8 @@ class Results:
         DataFrame
             `n_target`, `n_source`, `n_terms` and `n_nonzero`; `lambda_pooled`, `lambda_correction` and
             `lambda_target`; `violation` of the optimality conditions; `transfer_share`; the held-out
-            `error_target_only` and `error_transfer`, with their `gain` and `gain_se`; and `n_stand_ins`, the
+            `error_target_only` and `error_transfer`, with their `gain` and `gain_se` (log losses, for a
+            binomial fit); and `n_stand_ins`, the
             steps at which cvxpy failed and the homotopy's solution stood in. Then the root mean square
             difference between two actions' Q-values, `effect`; its parts `effect_by_stage`, which no other stage
             shares, and `effect_from_residuals`, which later formulas omit; and `unsupported`, the share of the

@@ -17,6 +17,7 @@ from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why
 from ..study.lost_effects import lost_effects
 from ..study.survival import is_survival
+from .events import scarce_outcomes, separates
 from .policy import Policy
 from .record import StageRecord
 from .training import Training
@@ -31,6 +32,7 @@ def warnings_on(training: Training, stages: Sequence[StageRecord]) -> list[Notic
         + _thin_tasks(training, stages)
         + from_methods(training.policy)
         + _lost_effects(training)
+        + (_events(training) if training.policy.is_binomial else [])
     )
 
 
@@ -115,6 +117,30 @@ def _lost_effects(training: Training) -> list[Notice]:
         "decided it or modify it."
     )
     return [Notice(text, "lost effect")]
+
+
+def _events(training: Training) -> list[Notice]:
+    labels, notices = training.prepared.trajectories.layout.stages, []
+    if scarce := scarce_outcomes(training):
+        outcome = (
+            "it says little of how it differs from the sources"
+            if training.uses_sources
+            else "the fit is rough"
+        )
+        text = (
+            f"Events are rare: at {_at([labels[t] for t in scarce])} the target has the rarer outcome "
+            f"{count(min(scarce.values()), 'time')}, so {outcome}, and intervals are unreliable."
+        )
+        notices.append(Notice(text, "rare events"))
+    if separated := [
+        label for label, learnt in zip(labels, training.learnt, strict=True) if separates(learnt)
+    ]:
+        text = (
+            f"At {_at(separated)} there is separation: the terms tell some outcomes for certain, as when a group "
+            "has no events. A weak prior or the penalty keeps the coefficients finite, so their size says little."
+        )
+        notices.append(Notice(text, "separation"))
+    return notices
 
 
 def from_methods(policy: Policy) -> list[Notice]:

@@ -15,6 +15,7 @@ from ..errors import TransQError, count, few, holding_warnings, show, warn, warn
 from ..formula import Vocabulary
 from ..induction import Learnt
 from ..methods import StageFit
+from ..methods.base import BINOMIAL
 from ..solvers import Design
 from ..study import StageCoding
 from ..trajectories import Layout, Rows, Table, Trajectories, as_frame, explaining, locate_new
@@ -96,6 +97,11 @@ class Policy:
     def sign(self) -> int:
         """1 if higher rewards are better, and -1 if lower ones are."""
         return self.rules[0].fit.sign
+
+    @property
+    def is_binomial(self) -> bool:
+        """Whether Q-values lie between 0 and 1, and coefficients are in log odds."""
+        return any(rule.fit.family == BINOMIAL for rule in self.rules)
 
     @property
     def direction(self) -> str:

@@ -58,6 +58,16 @@ class Design:
             maps = maps.multiply(abs(maps) > 2e-14 * (abs(self.maps) @ abs(matrix)))
         return replace(self, maps=sparse.csc_array(maps))
 
+    def select(self, columns: Ints) -> Design:
+        """Only these columns, and only the state columns that they need."""
+        q, maps = self.states.shape[1], sparse.csc_array(self.maps[:, columns])
+        needed = np.union1d(0, maps.indices % q)
+        action, state = np.divmod(maps.indices, q)
+        rows = (action * len(needed) + np.searchsorted(needed, state)).astype(np.int32)
+        shape = (self.n_actions * len(needed), len(columns))
+        states = self.states if len(needed) == q else self.states.take(needed, axis=1)
+        return Design(states, self.action, sparse.csc_array((maps.data, rows, maps.indptr), shape=shape))
+
     def state_coef(self, coef: Floats) -> Floats:
         """Coefficients on the state columns, with one leading entry per action."""
         return (self.maps @ coef).reshape(self.n_actions, self.states.shape[1], *coef.shape[1:])

@@ -15,6 +15,18 @@ GRID_POINTS = 100  # at most; they span seven decades, and the path nearly alway
 PATH_ROOM = 0.8  # terms for each row at which an automatic path ends, since the fit is about to interpolate
 
 
+def _thresholds(factors: Floats, penalty: float) -> Floats:
+    return np.multiply(factors, penalty, out=factors.copy(), where=np.isfinite(factors))
+
+
+def excess_gradient(gradient: Floats, coef: Floats, factors: Floats, penalty: float) -> Floats:
+    """How far each negative gradient lies outside the penalty's subdifferential at `coef`."""
+    thresholds, active = _thresholds(factors, penalty), np.flatnonzero(coef)
+    excess = np.maximum(np.abs(gradient) - thresholds, 0)
+    excess[active] = np.abs(gradient[active] - thresholds[active] * np.sign(coef[active]))
+    return excess
+
+
 @dataclass(frozen=True)
 class Path:
     """Solutions along decreasing penalties, one to a row."""
@@ -54,7 +66,7 @@ class Problem:
 
     def thresholds(self, penalty: float) -> Floats:
         """Each column's own penalty."""
-        return np.multiply(self.factors, penalty, out=self.factors.copy(), where=np.isfinite(self.factors))
+        return _thresholds(self.factors, penalty)
 
     def gradient(self, coef: Floats) -> Floats:
         """The negative gradient of the smooth part."""
@@ -62,10 +74,7 @@ class Problem:
 
     def violations(self, coef: Floats, penalty: float) -> Floats:
         """By how much each column breaks its optimality condition, relative to |column| |y|."""
-        gradient, thresholds = self.gradient(coef), self.thresholds(penalty)
-        excess = np.maximum(np.abs(gradient) - thresholds, 0)
-        active = np.flatnonzero(coef)
-        excess[active] = np.abs(gradient[active] - thresholds[active] * np.sign(coef[active]))
+        excess = excess_gradient(self.gradient(coef), coef, self.factors, penalty)
         scale = self.column_sizes * np.sqrt(self.square)
         return np.divide(excess, scale, out=np.zeros_like(excess), where=scale > 0)
 

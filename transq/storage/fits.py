@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import TransQError
 from ..formula import Vocabulary
 from ..methods import Details, StageFit
+from ..methods.base import BINOMIAL, FAMILIES, GAUSSIAN
 from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
 from ..results.record import Profile
@@ -99,6 +100,7 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "align": layout.align,
         "gamma": float(fit.record.gamma),
         "minimize": fit.policy.sign < 0,
+        "family": BINOMIAL if fit.policy.is_binomial else GAUSSIAN,
         "expressions": expressions.saved,
         "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
         "stages": stages,
@@ -114,7 +116,8 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
     labels, tasks = tuple(VALUE.read(stage["label"]) for stage in stages), LABELS.read(saved["tasks"])
     expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
     sign = -1 if FLAG.read(saved["minimize"]) else 1
-    rules = [_read_rule(stage, coding, sign) for stage in stages]
+    expect(saved["family"] in FAMILIES, "its family is not valid")
+    rules = [_read_rule(stage, coding, sign, saved["family"]) for stage in stages]
     records = [_STAGE_RECORD.read(stage["report"]) for stage in stages]
     for rule, record in zip(rules, records, strict=True):
         _check_stage(rule, record, len(tasks))
@@ -157,7 +160,7 @@ def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
     }
 
 
-def _read_rule(saved: dict[str, Any], coding: Codec, sign: int) -> Rule:
+def _read_rule(saved: dict[str, Any], coding: Codec, sign: int, family: str) -> Rule:
     details = {
         name: _DETAILS[name].read(v) for name, v in saved.get("details", {}).items() if name in _DETAILS
     }
@@ -165,6 +168,7 @@ def _read_rule(saved: dict[str, Any], coding: Codec, sign: int) -> Rule:
         **_COEFFICIENTS.read(saved),
         details=Details(**details),
         sign=sign,
+        family=family,
         support=_SUPPORT.read(saved["support"]),
     )
     return Rule(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.base import resolution
+from ..methods.base import GAUSSIAN, resolution
 
 
 def migrated(saved: dict[str, Any]) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     stages = [_stage(stage, float(report["value"])) for stage in saved["stages"]]
     return (
         {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "minimize": False}
-        | {"propensity": None, "censoring": None}
+        | {"propensity": None, "censoring": None, "family": GAUSSIAN}
         | saved
         | {"report": report, "stages": stages}
     )

@@ -31,7 +31,7 @@ def lost_effects(prepared: Prepared, learnt: Sequence[Learnt]) -> list[int]:
     target, and on all the rows in use. A large one is confirmed by least squares, since a lasso's shrinkage, or
     confounding, could also cause it.
     """
-    residuals = functools.cache(lambda u: _residuals(learnt[u]))  # needed only of stages that forget
+    residuals = functools.cache(lambda u: learnt[u].residual)  # needed only of stages that forget
     found = []
     for t, earlier in enumerate(learnt[:-1]):
         forgetful = [u for u in range(t + 1, len(learnt)) if not _reads_action(prepared, u, t)]
@@ -102,15 +102,6 @@ def _modifiers(design: Design) -> Ints:
     q = design.states.shape[1]
     differences = abs(design.maps[q:] - design.maps[:-q]) if design.n_actions > 1 else design.maps[:0]
     return np.unique(differences.nonzero()[0] % q).astype(np.int64)
-
-
-def _residuals(learnt: Learnt) -> Floats:
-    """0 in the rows that were not fitted."""
-    design, coef = learnt.stage.design, learnt.fit.coef
-    fitted = (
-        learnt.q[np.arange(design.n_rows), design.action] if coef is None else design.dot(np.nan_to_num(coef))
-    )
-    return learnt.stage.observed(learnt.y - fitted, learnt.weights)
 
 
 def _refitted(learnt: Learnt, residual: Floats, among: Bools) -> Floats:

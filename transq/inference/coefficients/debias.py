@@ -8,6 +8,9 @@ where the score s_j is column j's residual on other columns. If those are all th
 squares. With too few rows for that, they are a core of columns that matter, and j's neighbours: the columns
 that a lasso uses to predict it. Sources help to choose the core and the neighbours, but their responses do not
 enter, so neither does their bias.
+
+A binomial stage takes one Newton step: y and the weights are those of the working regression (see `methods.binomial`)
+at the target's own logistic fit on the core.
 """
 
 from __future__ import annotations
@@ -21,10 +24,12 @@ from scipy import linalg, sparse
 from ...arrays import Floats, Ints
 from ...induction import Learnt
 from ...methods import Structure
+from ...methods.base import BINOMIAL
 from ...methods.basis import standard_basis
 from ...methods.ols import ALIASED, independent_columns
 from ...methods.overlap import Overlap
-from ...solvers import Design, Problem
+from ...solvers import Design, LogisticProblem, Problem, solve_logistic
+from ...solvers.logistic import curvature_at
 from .projection import Projection
 
 # With this many target rows for each column, least squares has at most 1.5 times the variance that it would
@@ -42,11 +47,39 @@ NEIGHBOUR_CANDIDATES, NEIGHBOUR_ROWS = 40, 3000
 MARGIN_EVIDENCE = 12
 # A shrunken coefficient below this share of its standard error in the target is no reason to enter the core.
 FAINT = 0.5
+# The prior variance of the target's departure from a binomial fit, in log odds along each standardised direction.
+# It only places the centre of a Newton step, and keeps that finite.
+CENTRE_PRIOR = 1.0
 _DEPENDENT = 1e-7  # of a standardised column's length
 
 
 def project(learnt: Learnt, is_least_squares: bool, overlap: Overlap | None) -> Projection | None:
     """A stage's projection, or None if the target has too few rows. `overlap` is for the target's fitted rows."""
+    found = _project(learnt, is_least_squares, overlap, None)
+    if found is None or learnt.fit.family != BINOMIAL:
+        return found
+    return _project(learnt, is_least_squares, overlap, _centre(learnt, found))
+
+
+def _centre(learnt: Learnt, found: Projection) -> Floats:
+    """The log odds of the target's own logistic fit on the core, drawn a little toward those of the shrunken fit."""
+    assert learnt.fit.coef is not None
+    rows, (n, k) = np.flatnonzero(learnt.stage.task == 0)[found.rows], found.span.shape
+    root = np.maximum(found.root_weights, 1e-150)
+    problem = LogisticProblem(
+        design=Design.from_dense(np.sqrt(n) * found.span / root[:, None]),
+        weights=root**2,
+        y=np.clip(learnt.y[rows], 0, 1),
+        offset=learnt.stage.design.take(rows).dot(np.nan_to_num(learnt.fit.coef)),
+        factors=np.zeros(k),
+        ridge=np.full(k, 1 / (n * CENTRE_PRIOR)),
+    )
+    return problem.log_odds(solve_logistic(problem, 0.0, np.zeros(k), exact=False).coef)
+
+
+def _project(
+    learnt: Learnt, is_least_squares: bool, overlap: Overlap | None, centre: Floats | None
+) -> Projection | None:
     stage, coef = learnt.stage, learnt.fit.coef
     assert coef is not None
     target = np.flatnonzero(stage.task == 0)
@@ -57,6 +90,8 @@ def project(learnt: Learnt, is_least_squares: bool, overlap: Overlap | None) -> 
     design, weights = stage.design.take(target[rows]), learnt.weights[target[rows]]
     if overlap is not None:
         weights = weights * overlap.weights
+    if centre is not None:
+        weights = weights * curvature_at(centre)
     root = np.sqrt(weights / weights.mean())
     x = design.dense() * root[:, None]
 
@@ -113,6 +148,7 @@ def project(learnt: Learnt, is_least_squares: bool, overlap: Overlap | None) -> 
         unknown,
         is_exact,
         overlap is not None,
+        centre,
     )
 
 
@@ -122,7 +158,10 @@ def _without_faint_terms(learnt: Learnt, rows: Ints, x: Floats) -> Floats:
     assert coef is not None
     if not learnt.fit.details.effects:
         return coef
-    noise = np.std(learnt.y[rows] - learnt.stage.design.take(rows).dot(coef))
+    predictor = learnt.stage.design.take(rows).dot(coef)
+    noise = np.std(learnt.y[rows] - learnt.fit.mean(predictor))
+    if learnt.fit.family == BINOMIAL:
+        noise /= curvature_at(predictor).mean()
     return np.where(np.abs(coef) * x.std(axis=0) > FAINT * noise / np.sqrt(len(rows)), coef, 0.0)
 
 

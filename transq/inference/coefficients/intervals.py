@@ -211,7 +211,8 @@ class Bootstrap:
             With `new`'s index: `recommended`, `next_best`, the columns of `coef_table` for the difference in
             their Q-values, and `plausible`: the recommended action with those that cannot be told from the
             best. That set holds the truly best action with probability at least `1 - alpha`. Under
-            `minimize=True` the difference is how much lower the recommended action's Q-value is.
+            `minimize=True` the difference is how much lower the recommended action's Q-value is. For a binomial
+            fit it is a log odds ratio.
         """
         check_number("alpha", alpha, 0, 1, strict=True)
         new = as_frame(new)

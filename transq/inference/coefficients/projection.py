@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...arrays import Bools, Floats, Ints
 from ...methods import Method, Sample, StageFit
+from ...methods.base import BINOMIAL, GAUSSIAN
+from ...solvers.logistic import curvature_at
 
 _EXACT = 1e-8  # a row or a direction whose leverage is within this of 1 is fitted exactly
 
@@ -29,13 +32,17 @@ class Projection:
     unknown: Bools  # the coefficients that the target cannot identify
     is_exact: bool  # no column was left out of the core for want of rows
     is_balanced: bool  # the rows have overlap weights
+    centre: Floats | None = None  # of a binomial stage, the log odds about which its responses are linearised
 
     @property
     def residual_df(self) -> int:
         return len(self.rows) - self.span.shape[1]
 
     def centred(self, y: Floats) -> Floats:
-        return self.root_weights * (y[self.rows] - self.offset_fit)
+        y = y[self.rows]
+        if self.centre is not None:
+            y = self.centre + (y - special.expit(self.centre)) / curvature_at(self.centre)
+        return self.root_weights * (y - self.offset_fit)
 
     def residuals(self, y: Floats, unit: Ints) -> Floats:
         """The weighted residuals r from the core, inflated for leverage within each resampled unit.
@@ -99,4 +106,5 @@ class Debiased(Method):
         if not maps.is_exact:  # the other columns' noise must not pass through the maximum over actions
             carried = maps.offset.copy()
             carried[maps.core] += maps.core_map @ centred
-        return StageFit(np.zeros(p), carried, solutions={"debiased": debiased})
+        family = GAUSSIAN if maps.centre is None else BINOMIAL
+        return StageFit(np.zeros(p), carried, solutions={"debiased": debiased}, family=family)

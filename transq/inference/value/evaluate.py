@@ -129,6 +129,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
         notes + messages,
         has_events,
         minimize=fit.policy.sign < 0,
+        is_binomial=fit.policy.is_binomial,
     )
 
 

@@ -45,7 +45,10 @@ class Evaluation(Summarised):
         notes: list[str],
         has_events: bool,
         minimize: bool = False,
+        is_binomial: bool = False,
     ) -> None:
+        self._range = (0.0, 1.0) if is_binomial else (-np.inf, np.inf)
+        values = np.clip(values, *self._range)
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
         # A column for each policy, whose length is its standard error. A lone subject says nothing of that.
         self._influence = np.where(ess < 2, np.nan, influence)
@@ -62,18 +65,21 @@ class Evaluation(Summarised):
         DataFrame
             By policy: `value`, `se`, `lower`, `upper` and `ess`. With several policies, also the first one's
             paired `difference` from each, with `difference_se`, `difference_lower`, `difference_upper` and
-            `p_value`.
+            `p_value`. For a binomial fit, values and intervals are cut off at 0 and 1.
         """
         influence, values = self._influence, self._values
         df = np.clip(self._ess, 2, self._n_units) - 1
         own = t_table(values, np.linalg.norm(influence, axis=0), df, alpha)
         table = pd.DataFrame({"value": values, **own, "ess": self._ess}, self._names).drop(columns="p_value")
+        table[["lower", "upper"]] = table[["lower", "upper"]].clip(*self._range)
         if len(values) > 1:
             gap = np.append(np.nan, values[0] - values[1:])
             se = np.append(np.nan, np.linalg.norm(influence[:, :1] - influence[:, 1:], axis=0))
             table["difference"] = gap
             for name, column in t_table(gap, se, np.minimum(df, df[0]), alpha).items():
                 table[name if name == "p_value" else f"difference_{name}"] = column
+            ends, width = ["difference_lower", "difference_upper"], self._range[1] - self._range[0]
+            table[ends] = table[ends].clip(-width, width)
             if not self._has_events:  # every subject earned the same, so nothing tells the policies apart
                 table["p_value"] = np.nan
         return table

@@ -150,7 +150,9 @@ def _alone(method: Method) -> Method:
         return Lasso(
             **{name: getattr(method, name) for name in shared} | {"separate_contrasts": bool(method.team)}
         )
-    return Lasso(separate_contrasts=bool(method.team)) if method.uses_sources else method
+    return (
+        Lasso(family=method.family, separate_contrasts=bool(method.team)) if method.uses_sources else method
+    )
 
 
 def _for_q_values(method: Method) -> Method:

@@ -85,6 +85,8 @@ def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> C
         assert given.taken is not None
         chances = choices.is_open.astype(float)
         weights[rows] /= given.taken[rows] * chances.sum(axis=1)
+    if given.tilt is not None:  # under the rows' weights, an action is commoner where it weighs more
+        chances *= given.tilt[rows]
     chances /= chances.sum(axis=1, keepdims=True)
     found.by_action[rows] = chances
     is_wrong = is_contradicted(replace(choices, weights=weights[rows]), chances)

@@ -30,11 +30,11 @@ class _Bound(Method):
 
 @dataclass
 class _Rough(StageFit):
-    """Q-values for the stage's own rows, which is all that a survey needs."""
+    """Predictors for the stage's own rows, which is all that a survey needs."""
 
     q: Floats = field(kw_only=True)
 
-    def q_values(self, design: Design) -> Floats:
+    def predictors(self, design: Design) -> Floats:
         return self.q.copy()
 
 
