@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # each is imported on first use, since some load statsmodels
     from .diagnostics import Assumptions
     from .inference import Bootstrap, Evaluation
     from .report import Rules, Summary
+    from .trees import Tree
 
 
 class Fit(Results):
@@ -54,6 +55,31 @@ class Fit(Results):
         from .report import Rules
 
         return Rules(self)
+
+    def simplify(self, depth: int = 2) -> Tree:
+        """A shallow decision tree for each stage that keeps as much of the value as it can.
+
+        From the last stage to the first, the tree maximises the target's mean Q-value of its action, given the
+        later trees. It asks about the columns that the stage's formula reads, and advises only feasible actions.
+        Where the observed outcomes clearly show a better tree than the formula can, it follows them instead.
+
+        Parameters
+        ----------
+        depth : int
+            The most questions asked of a subject at a stage, from 0 to 5. A question that gains little is left out.
+
+        Returns
+        -------
+        Tree
+
+        References
+        ----------
+        Zhou, Athey and Wager (2023), "Offline Multi-Action Policy Learning: Generalization and Optimization",
+        Operations Research 71, 148-183.
+        """
+        from .trees import Tree, simplified
+
+        return Tree(simplified(self, depth))
 
     def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
         """How far each source is from the target, by stage, and how well the target covers each action.
@@ -140,7 +166,8 @@ class Fit(Results):
             policy learnt without it.
         policy : optional
             By default the learnt one. Otherwise an action, always taken; a function `f(rows, stage)` that
-            returns actions; a list of these by stage; another fit; "target-only"; or "observed".
+            returns actions; a list of these by stage; another fit; "target-only"; "observed"; or a
+            tree from `simplify`, which is cross-fitted like the fit that it came from.
         propensity : optional
             The probability of the action taken: a number, a dict by action, a column, a formula to fit
             such as `"~ age + lag(a)"`, or a list of these by stage. By default those given to `qlearn`;

@@ -1,4 +1,4 @@
-"""`load`: from a saved file to a fit or an agent."""
+"""`load`: from a saved file to a fit, a tree or an agent."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from .fit import Fit
 from .online.agent import resume
 from .online.checkpoint import read_agent
 from .storage import Functions, read_fit, reading
+from .storage.trees import read_trees
+from .trees import Tree
 
 
 def load(
     path: str | os.PathLike[str],
     functions: Mapping[str, Callable[..., Any]] | Sequence[Callable[..., Any]] | None = None,
 ) -> Any:
-    """Read a fit written by `Fit.save`, or an agent written by `Agent.save`.
+    """Read what `Fit.save`, `Tree.save` or `Agent.save` wrote.
 
     The file's formulas may use only columns, arithmetic, known functions and the functions given here.
 
@@ -29,7 +31,7 @@ def load(
 
     Returns
     -------
-    Fit or Agent
+    Fit, Tree or Agent
         A fit predicts and summarises as the original did. It has no rows, so it cannot be bootstrapped.
 
     Examples
@@ -51,5 +53,7 @@ def load(
     with reading(path, given) as (kind, version, content):
         if kind == "fit":
             return Fit(*read_fit(content, given), training=None)
+        if kind == "tree":
+            return Tree(read_trees(content, given))
         plan, progress = read_agent(content, given, version)
         return resume(plan, progress)

@@ -8,6 +8,7 @@ from ._performance import regret, values
 from ._residuals import residuals
 from ._rule import rule
 from ._sources import sources
+from ._tree import tree
 from ._tuning import tuning
 
-__all__ = ["coefficients", "correction", "regret", "residuals", "rule", "sources", "tuning", "values"]
+__all__ = ["coefficients", "correction", "regret", "residuals", "rule", "sources", "tree", "tuning", "values"]

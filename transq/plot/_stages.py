@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import TransQError
 from ..fit import Fit
 from ..results import Results
+from ..results.tree import Simplified
 from ._canvas import PLAIN, Canvas, short
 
 
@@ -23,16 +24,18 @@ def _is_one(stage: Any) -> bool:
     return stage is not None and not pd.api.types.is_list_like(stage)
 
 
-def positions(fit: Results, stage: Any) -> list[int]:
+def positions(fit: Results | Simplified, stage: Any) -> list[int]:
     """The places in time of one stage, a list of stages, or all."""
-    labels = fit.stages if stage is None else [stage] if _is_one(stage) else list(stage)
+    labels = fit.policy.layout.stages if stage is None else [stage] if _is_one(stage) else list(stage)
     if not labels:
         raise TransQError("stage is an empty list. Name at least one stage, or leave it out for all.")
     return [fit.policy.layout.position(label) for label in labels]
 
 
-def title(ax: Any, fit: Results, t: int, remark: str = "") -> None:
-    ax.set_title(f"Stage {short(fit.stages[t], 24)}{remark}", loc="left", fontsize="medium", **PLAIN)
+def title(ax: Any, fit: Results | Simplified, t: int, remark: str = "") -> None:
+    ax.set_title(
+        f"Stage {short(fit.policy.layout.stages[t], 24)}{remark}", loc="left", fontsize="medium", **PLAIN
+    )
 
 
 def drawn(canvas: Canvas, stage: Any) -> Any:

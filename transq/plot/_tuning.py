@@ -77,7 +77,7 @@ def tuning(fit: Fit, stage: Any = None, *, step: str | None = None, ax: Any = No
                 )
         if all(min(found.curves[name]["penalty"]) > 0 for name in present):
             _log_scale(panel)
-    canvas.label("Penalty", "Held-out mean squared error")
+    canvas.label("Penalty", "Held-out log loss" if fit.policy.is_binomial else "Held-out mean squared error")
     canvas.legend(handles | mark)
     return drawn(canvas, stage)
 

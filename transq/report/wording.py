@@ -132,7 +132,7 @@ def _is_restricted(rule: Rule) -> bool:
     return bool(feasibility.conditions or feasibility.column or feasibility.function)
 
 
-def _limits(rule: Rule, record: StageRecord) -> list[str]:
+def feasibility_lines(rule: Rule) -> list[str]:
     feasibility, lines = rule.coding.model.feasibility, []
     if feasibility.conditions:
         conditions = "; ".join(
@@ -141,6 +141,11 @@ def _limits(rule: Rule, record: StageRecord) -> list[str]:
         lines.append(f"  Only a feasible action is advised: {conditions}.")
     elif _is_restricted(rule):
         lines.append("  Only an action that feasible= allows is advised.")
+    return lines
+
+
+def _limits(rule: Rule, record: StageRecord) -> list[str]:
+    lines = feasibility_lines(rule)
     if record.unsupported:
         lines.append(
             f"  For {share(record.unsupported)} of the target that action lacks support, and another is advised."

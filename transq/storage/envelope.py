@@ -16,7 +16,7 @@ from ..version import __version__
 
 FORMAT = "transq"
 VERSION = 2
-KINDS = ("fit", "agent")
+KINDS = ("fit", "agent", "tree")
 _GLANCE = 65_536  # bytes
 
 
@@ -52,7 +52,9 @@ def write(path: Any, kind: str, content: dict[str, Any]) -> None:
 def read(path: Any) -> tuple[str, int, Any]:
     """The file's kind, version and content."""
     file, name = _path(path), show(os.fspath(path))
-    foreign = f"{name} is not a transq file: tq.load reads only what fit.save or agent.save wrote."
+    foreign = (
+        f"{name} is not a transq file: tq.load reads only what the save() of a fit, tree or agent wrote."
+    )
     try:
         data = _bytes_if_ours(file)
     except OSError as error:

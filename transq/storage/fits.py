@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Bools
 from ..errors import TransQError
 from ..formula import Vocabulary
 from ..methods import Details, StageFit
@@ -14,7 +15,7 @@ from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
 from ..results.record import Profile
 from ..results.scores import Scores
-from ..study import ByStage
+from ..study import ByStage, StageCoding
 from ..trajectories import Layout
 from ..trajectories.codes import Limits
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
@@ -25,7 +26,7 @@ from .values import FLAG, INTEGER, LABELS, MATRIX, NUMBER, NUMBERS, SPARSE, TEXT
 
 _KEYS = fields(dict, dict.fromkeys(("id", "stage", "task"), optional(TEXT)))
 _COEFFICIENTS = fields(dict, {"pooled": VECTOR, "correction": VECTOR, "resolution": NUMBER})
-_VOCABULARY = fields(
+VOCABULARY = fields(
     Vocabulary,
     {
         "labels": by_name(LABELS),
@@ -88,45 +89,62 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
             "Only linear methods can be: TwoStep and its like have no coefficients to write. Use pickle or "
             "joblib.dump, and open the result only if you trust it."
         )
-    layout, expressions = fit.policy.layout, Expressions(functions)
+    expressions = Expressions(functions)
     coding = coding_codec(expressions)
     stages = [
-        {"label": VALUE.write(label), **_write_rule(rule, coding), "report": _STAGE_RECORD.write(record)}
-        for label, rule, record in zip(layout.stages, fit.policy.rules, fit.record.stages, strict=True)
+        {**_write_rule(rule, coding), "report": _STAGE_RECORD.write(record)}
+        for rule, record in zip(fit.policy.rules, fit.record.stages, strict=True)
     ]
-    return {
-        "keys": _KEYS.write(layout),
-        "tasks": LABELS.write(layout.tasks),
-        "align": layout.align,
+    return write_layout(fit.policy, stages, expressions) | {
         "gamma": float(fit.record.gamma),
-        "minimize": fit.policy.sign < 0,
         "family": BINOMIAL if fit.policy.is_binomial else GAUSSIAN,
-        "expressions": expressions.saved,
-        "vocabulary": _VOCABULARY.write(fit.policy.vocabulary),
-        "stages": stages,
         "report": _RECORD.write(fit.record),
         "propensity": _by_stage_codec(functions).write(fit.record.propensities),
         "censoring": _by_stage_codec(functions).write(fit.record.censoring),
     }
 
 
+def write_layout(policy: Policy, stages: list[dict[str, Any]], expressions: Expressions) -> dict[str, Any]:
+    """The keys that a fit and a regime of trees have in common."""
+    layout = policy.layout
+    return {
+        "keys": _KEYS.write(layout),
+        "tasks": LABELS.write(layout.tasks),
+        "align": layout.align,
+        "minimize": policy.sign < 0,
+        "expressions": expressions.saved,
+        "vocabulary": VOCABULARY.write(policy.vocabulary),
+        "stages": [
+            {"label": VALUE.write(label), **stage} for label, stage in zip(layout.stages, stages, strict=True)
+        ],
+    }
+
+
+def read_layout(saved: dict[str, Any]) -> tuple[Layout, int]:
+    """With the sign that says which way is better."""
+    labels, tasks = (
+        tuple(VALUE.read(stage["label"]) for stage in saved["stages"]),
+        LABELS.read(saved["tasks"]),
+    )
+    expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
+    layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
+    return layout, -1 if FLAG.read(saved["minimize"]) else 1
+
+
 def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Record]:
     saved = migrated(saved)
     coding, stages = coding_codec(Expressions(functions, saved["expressions"])), saved["stages"]
-    labels, tasks = tuple(VALUE.read(stage["label"]) for stage in stages), LABELS.read(saved["tasks"])
-    expect(bool(labels and tasks) and saved["align"] in ("start", "end"), "its layout is not valid")
-    sign = -1 if FLAG.read(saved["minimize"]) else 1
+    layout, sign = read_layout(saved)
     expect(saved["family"] in FAMILIES, "its family is not valid")
     rules = [_read_rule(stage, coding, sign, saved["family"]) for stage in stages]
     records = [_STAGE_RECORD.read(stage["report"]) for stage in stages]
     for rule, record in zip(rules, records, strict=True):
-        _check_stage(rule, record, len(tasks))
-    layout = Layout(**_KEYS.read(saved["keys"]), stages=labels, tasks=tasks, align=saved["align"])
+        _check_stage(rule, record, len(layout.tasks))
     report = _RECORD.read(saved["report"])
     for name, key in (("propensities", "propensity"), ("censoring", "censoring")):
         report[name] = given = _by_stage_codec(functions).read(saved[key])
-        expect(given is None or len(given.by_stage) == len(labels), f"its {key} is for other stages")
-    return Policy(layout, rules, _VOCABULARY.read(saved["vocabulary"])), Record(
+        expect(given is None or len(given.by_stage) == len(stages), f"its {key} is for other stages")
+    return Policy(layout, rules, VOCABULARY.read(saved["vocabulary"])), Record(
         gamma=float(saved["gamma"]), stages=records, **report
     )
 
@@ -146,13 +164,23 @@ def _by_stage_codec(functions: Functions) -> Codec:
     return optional(Codec(write, read))
 
 
+def write_rule_frame(rule: Rule, coding: Codec) -> dict[str, Any]:
+    """All of a rule but its fit."""
+    candidates = _CANDIDATES.write(rule.candidates)
+    return {**coding.write(rule.coding), "candidates": candidates, "saw_no_decision": rule.saw_no_decision}
+
+
+def read_rule_frame(saved: dict[str, Any], codec: Codec) -> tuple[StageCoding, Bools, bool]:
+    coding, candidates = codec.read(saved), _CANDIDATES.read(saved["candidates"])
+    expect(len(candidates) == max(len(coding.labels), 1), "the candidates do not match the actions")
+    return coding, candidates, FLAG.read(saved["saw_no_decision"])
+
+
 def _write_rule(rule: Rule, coding: Codec) -> dict[str, Any]:
     details = {name: getattr(rule.fit.details, name) for name in _DETAILS}
     return {
-        **coding.write(rule.coding),
+        **write_rule_frame(rule, coding),
         **_COEFFICIENTS.write(rule.fit),
-        "candidates": _CANDIDATES.write(rule.candidates),
-        "saw_no_decision": rule.saw_no_decision,
         "support": _SUPPORT.write(rule.fit.support),
         "details": {
             name: _DETAILS[name].write(value) for name, value in details.items() if value is not None
@@ -171,16 +199,14 @@ def _read_rule(saved: dict[str, Any], coding: Codec, sign: int, family: str) -> 
         family=family,
         support=_SUPPORT.read(saved["support"]),
     )
-    return Rule(
-        coding.read(saved), fit, _CANDIDATES.read(saved["candidates"]), FLAG.read(saved["saw_no_decision"])
-    )
+    stage_coding, candidates, saw_no_decision = read_rule_frame(saved, coding)
+    return Rule(stage_coding, fit, candidates, saw_no_decision)
 
 
 def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     fit, width = rule.fit, len(rule.coding.encoder.names) if rule.coding.encoder else 0
     lengths = {len(part) for part in (fit.pooled, fit.correction) if part is not None}
     expect(lengths == {width}, "the coefficients do not match the columns")
-    expect(len(rule.candidates) == max(len(rule.coding.labels), 1), "the candidates do not match the actions")
     by_source: tuple[list[Any], ...] = (
         fit.details.used,
         fit.details.source_errors,

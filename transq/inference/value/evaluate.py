@@ -14,6 +14,7 @@ from ...formula import caller_scope
 from ...results import Results
 from ...study import Prepared, prepare_new, with_censoring
 from ...trajectories import as_frame, explaining, find_label, locate
+from ...trees import Tree
 from ..resampling import Units
 from .bounds import Bounds
 from .estimators import NAMES
@@ -180,6 +181,8 @@ def _leaks(fit: Results, scored: Prepared, policies: Mapping[str, Any]) -> list[
     leaked = []
     for name, policy in policies.items():
         learner = fit if policy is None or is_word(policy, TARGET_ONLY) else policy
+        if isinstance(policy, Tree):
+            learner = fit if policy.trees.comes_from(fit) else policy.trees.fit
         trained = learner.training.prepared if getattr(learner, "has_rows", False) else None
         if trained is None or (learner is fit and trained is scored):
             continue

@@ -19,6 +19,7 @@ from ...results import Results
 from ...results.policy import best_action
 from ...study import Prepared
 from ...trajectories import choose, per_stage
+from ...trees import Tree, grow_trees
 
 OBSERVED, TARGET_ONLY = "observed", "target-only"
 AS_OBSERVED = -1  # in place of an action: whatever was done
@@ -59,6 +60,8 @@ def is_word(policy: Any, *words: str) -> bool:
 def _name(fit: Results, policy: Any, prefix: str = "always ") -> str:
     if policy is None or policy is fit:
         return "transfer" if fit.record.uses_sources else "learnt"
+    if isinstance(policy, Tree):
+        return f"tree of depth {policy.trees.depth}"
     if isinstance(policy, list):
         names = [_name(fit, part, prefix="") for part in policy]
         return _name(fit, policy[0]) if len(set(names)) == 1 else " then ".join(names)
@@ -79,7 +82,9 @@ class Candidate:
 
     def __post_init__(self) -> None:
         self.is_own = self.policy is None or self.policy is self.fit
-        self.is_learnt = self.is_own or is_word(self.policy, TARGET_ONLY)
+        is_own_tree = isinstance(self.policy, Tree) and self.policy.trees.comes_from(self.fit)
+        self.is_regrown = is_own_tree and self.fit.has_rows and self.scored is self.fit.training.prepared
+        self.is_learnt = self.is_own or self.is_regrown or is_word(self.policy, TARGET_ONLY)
         self.needs_q &= not is_word(self.policy, OBSERVED)
         self.n_infeasible = 0
         if not self.is_learnt:
@@ -93,8 +98,16 @@ class Candidate:
         stages = self.scored.arrays.stages
         if not self.is_learnt and not self.needs_q:
             return self.chosen, [np.zeros(stage.allowed.shape) for stage in stages]
+        chosen = None if self.is_learnt else self.chosen
         if self.is_own and weights is None:
             rules = self.fit.policy.rules
+        elif self.is_regrown:
+            training = self.fit.training
+            grown, learnt = grow_trees(training.prepared, training.methods, self.policy.trees.depth, weights)
+            chosen, rules = (
+                [each.chosen for each in grown],
+                dataclasses.replace(training, learnt=learnt).policy.rules,
+            )
         else:
             training = self.fit.training
             methods = training.methods
@@ -107,9 +120,7 @@ class Candidate:
             rule.fit.supported_q_values(stage.design, stage.allowed & rule.candidates)
             for stage, rule in zip(stages, rules, strict=True)
         ]
-        chosen = (
-            [best_action(values, self.fit.policy.sign) for values in q] if self.is_learnt else self.chosen
-        )
+        chosen = chosen or [best_action(values, self.fit.policy.sign) for values in q]
         # Any stand-in for an unknown Q-value keeps the doubly robust estimate valid.
         worst = np.fmin if self.fit.policy.sign > 0 else np.fmax
         stand_ins = [np.nan_to_num(worst.reduce(values, axis=1, keepdims=True)) for values in q]
