@@ -51,11 +51,13 @@ nav:
       - vignettes/transfer.md
       - vignettes/inference.md
       - vignettes/observational.md
+      - vignettes/outcomes.md
       - vignettes/online.md
       - vignettes/sepsis.md
   - Manual:
       - docs/data.md
       - docs/formulas.md
+      - docs/outcomes.md
       - docs/rules.md
       - docs/methods.md
       - docs/contrasts.md

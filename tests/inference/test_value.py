@@ -129,9 +129,10 @@ def test_a_later_row_of_weight_zero_is_left_out(simulated):
     data, fit = simulated(MODEL, 300)
     wrong = (data["stage"] == 2) & (data["id"] <= 10)
     data = data.assign(R=data["R"].mask(wrong, 999), w=1.0 * ~wrong)
-    with pytest.warns(tq.TransQWarning, match="weight 0"):
+    with pytest.warns(tq.TransQWarning, match="999"):
         result = fit(tq.OLS(), data, weights="w").evaluate(policy="observed")
-    assert (result.n, result.value) == (290, pytest.approx(data["R"][~wrong].sum() / 290))
+    assert (result.n, result.value) == (300, pytest.approx(data[~wrong].groupby("stage")["R"].mean().sum()))
+    assert "change from stage to stage" in str(result)
 
 
 def test_responders_stand_in_for_responders(simulated):

@@ -22,6 +22,7 @@ from .survival import is_survival, read_survival
 
 _HEAVY = 20  # a row with a greater weight had under a 5% chance of being seen, the usual bound for positivity
 _UNREPRESENTED = 0.01  # the share of a stage's rows from which a lack of follow-up biases a mean noticeably
+_FEWEST_GOING_ON = 8  # rows; with fewer, that they all have one reward may be chance
 _LEVEL = 0.001  # the chance of a false alarm that covariates predict censoring
 
 
@@ -88,11 +89,11 @@ class _Losses:
         prepared, n_stages = self.prepared, len(self.prepared.subjects)
         acts = prepared.by_subject([~_lacks_action(prepared, t) for t in range(n_stages)], False)
         earns = prepared.by_subject([np.isfinite(stage.reward) for stage in prepared.arrays.stages], False)
-        for t, coding in enumerate(prepared.codings):
+        for t in range(n_stages):
             terms = self._terms(t)
             before_reward = self._design(t, self._without(terms, self._outcome(t)))
             self._expose(t, acts[:, t], ~earns[:, t], before_reward, _drop_out)
-            if t + 1 == n_stages or (coding.model.response and coding.model.response.is_final):
+            if t + 1 == n_stages:
                 continue
             later = self._without(
                 self._terms(t + 1), {*self._outcome(t + 1), *prepared.codings[t + 1].model.action}
@@ -100,9 +101,26 @@ class _Losses:
             x, next_state = self._design(t, terms), self._design(t + 1, later)
             stays = acts[:, t + 1] | self.is_passive[:, t + 1]
             arrives = stays | np.isfinite(next_state).all(axis=1)
-            self._expose(t, acts[:, t] & earns[:, t], ~arrives, x, _drop_out)
-            self._expose(t, acts[:, t] & earns[:, t] & arrives, ~stays, np.hstack([x, next_state]), _drop_out)
+            is_due = acts[:, t] & earns[:, t] & ~self._ends_by_event(t)
+            self._expose(t, is_due, ~arrives, x, _drop_out)
+            self._expose(t, is_due & arrives, ~stays, np.hstack([x, next_state]), _drop_out)
             self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~stays
+        _warn_of_certain_loss(prepared, self.exposures)
+
+    def _ends_by_event(self, t: int) -> Bools:
+        """If all rows that go on have one and the same reward, another reward is an event that ends a trajectory.
+
+        So is whatever `final()` reads.
+        """
+        stages, is_long = self.prepared.arrays.stages, self.prepared.trajectories.layout.is_long
+        going_on = np.concatenate([s.reward[s.successor >= 0] for s in (stages if is_long else [stages[t]])])
+        going_on, ends = going_on[np.isfinite(going_on)], np.zeros(len(self.is_censored), bool)
+        reward = self.prepared.codings[t].model.response
+        if reward and reward.is_final:
+            ends[self.prepared.subjects[t]] = stages[t].successor < 0
+        elif len(going_on) >= _FEWEST_GOING_ON and not np.ptp(going_on):
+            ends[self.prepared.subjects[t]] = stages[t].reward != going_on[0]
+        return ends
 
     def _terms(self, t: int) -> list[Term]:
         if self.given is None or self.given.by_stage[t] is None:
@@ -205,10 +223,23 @@ def _places(prepared: Prepared, cases: Iterable[tuple[int, int]]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
+def _unrepresented(exposures: list[Exposure]) -> dict[tuple[int, int], float]:
+    """By stage and task, the share of the rows that no weight stands for, where that matters."""
+    shares = (((each.t, each.task), each.model.unrepresented) for each in exposures)
+    return {place: share for place, share in shares if share > _UNREPRESENTED}
+
+
+def _warn_of_certain_loss(prepared: Prepared, exposures: list[Exposure]) -> None:
+    if certain := _unrepresented(exposures):
+        warn(
+            f"At {_places(prepared, certain)}, up to {max(certain.values()):.0%} of the subjects were all but "
+            "certain to drop out, so nobody can stand for them. If they finished instead, as responders may, give "
+            "each a last row with no action, and with whatever they earned afterwards."
+        )
+
+
 def _warn_of_short_follow_up(prepared: Prepared, exposures: list[Exposure], tau: float) -> None:
-    shares = {(e.t, e.task): e.model.unrepresented for e in exposures if isinstance(e.model, Hazard)}
-    short = {place: share for place, share in shares.items() if share > _UNREPRESENTED}
-    if short:
+    if short := _unrepresented(exposures):
         warn(
             f"At {_places(prepared, short)}, those who were followed longest were all censored before "
             f"tau={tau:g}. No weight can stand for them (up to {max(short.values()):.0%} of the rows), so survival "

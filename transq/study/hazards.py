@@ -18,6 +18,7 @@ from ..arrays import Bools, Floats, Ints
 # The prior variance of a standardised covariate's log hazard ratio or log odds ratio. It hardly moves a fit with
 # twenty losses, and keeps one with two or three finite.
 _PRIOR = 4.0
+_CERTAIN = 0.95  # the usual bound for positivity
 _MOST_STEPS = 50  # of Newton's method, which takes under ten
 
 
@@ -171,3 +172,8 @@ class DropOut:
 
     def influence(self, values: Floats) -> Floats:
         return ((values * self._loss) @ self._columns) @ self._beta_by_row
+
+    @property
+    def unrepresented(self) -> float:
+        """The share of the rows that were all but certain to be lost."""
+        return float(np.average(self._loss > _CERTAIN, weights=self.w))

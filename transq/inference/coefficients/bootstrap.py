@@ -112,8 +112,8 @@ def bootstrap(
         ties = max((chain.tied_share(t, learnt[t]) for t in range(1, len(learnt))), default=0.0)
         size = _adaptive_size(n, ties) if m == "adaptive" else n if m == "n" else int(m)
         rare = _rare_groups(training, row_units)
-        # The default intervals do not need the refits, so the slow ones of a team wait until they are asked for.
-        refits = exact or not any(method.team for method in training.methods)
+        # The default intervals do not need the refits, so slow ones wait until they are asked for.
+        refits = exact or not (fit.policy.is_binomial or any(method.team for method in training.methods))
         job = _Job(
             prepared.arrays,
             training.tuned_methods,

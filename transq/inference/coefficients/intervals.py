@@ -78,7 +78,7 @@ class Bootstrap:
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
-        """The shrunken estimate in each resample. With a model of the contrasts, the first use refits them all."""
+        """The shrunken estimate in each resample. Where refits are slow, the first use makes them."""
         values = self._shrunken() if callable(self._shrunken) else self._shrunken
         return pd.DataFrame(values, columns=self.params.index)
 
