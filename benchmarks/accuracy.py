@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import transq as tq
-from transq.simulate import Chain
 
 from . import designs
 from .common import fit_model, mean_se, options, print_table, ratio_se, repeat, squared_error
@@ -80,30 +78,8 @@ def star(args: argparse.Namespace) -> None:
     print_table("STAR schools as targets of 25 pupils: last-stage squared error", [row])
 
 
-def variants(args: argparse.Namespace) -> None:
-    base = Chain(4, 2)
-    later = designs.pair(base, replace(base, reward_shift=(0, 0, 0, 1.0)), 50, 300)
-    moved = replace(base, transition_shift=-3.0)
-    weights = {"Importance weights": tq.ImportanceWeights(), "MMD weights": tq.MMDWeights()}
-    shifted = {name: tq.TransLasso(shift=shift) for name, shift in weights.items()}
-    cases = [
-        ("The source's last reward differs", later, {"No re-targeting": tq.TransLasso(retarget=False)}),
-        ("The source's transitions differ", designs.pair(base, moved, 100, 500), shifted),
-        ("The transitions agree", designs.pair(base, base, 100, 500), shifted),
-    ]
-    rows = []
-    for name, design, methods in cases:
-        runs = repeat(errors, args, design, {"default": tq.TransLasso(), **methods})
-        for variant in methods:
-            cells = {"Default": mean_se(runs.default), "Variant's error": mean_se(runs[variant])}
-            rows.append(
-                {"Design": name, "Variant": variant, **cells, "Ratio": ratio_se(runs[variant], runs.default)}
-            )
-    print_table("Re-targeting and reweighting", rows)
-
-
 if __name__ == "__main__":
-    parts = {"other": other, "harmful": harmful, "star": star, "variants": variants}
+    parts = {"other": other, "harmful": harmful, "star": star}
     arguments = options(__doc__, 200, parts)
     for part in arguments.only:
         parts[part](arguments)

@@ -11,7 +11,7 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from . import datasets, plot, sepsis, simulate
     from .api import qlearn
-    from .diagnostics import Assumptions, ImportanceWeights, MMDWeights
+    from .diagnostics import AlignedFeatures, Assumptions, ImportanceWeights, MMDWeights
     from .fit import Fit
     from .inference import Bootstrap, Evaluation
     from .loading import load
@@ -21,15 +21,15 @@ if TYPE_CHECKING:
     from .trees import Tree
 
 __all__ = [
-    "DWOLS", "OLS", "Agent", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights", "Lasso",
-    "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning", "Tree",
-    "TwoStep", "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
+    "DWOLS", "OLS", "Agent", "AlignedFeatures", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights",
+    "Lasso", "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning",
+    "Tree", "TwoStep", "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
 ]  # fmt: skip
 
 # Each name's module is imported on first use, which keeps `import transq` quick.
 _HOMES = {
     "api": ["qlearn"],
-    "diagnostics": ["Assumptions", "ImportanceWeights", "MMDWeights"],
+    "diagnostics": ["AlignedFeatures", "Assumptions", "ImportanceWeights", "MMDWeights"],
     "fit": ["Fit"],
     "inference": ["Bootstrap", "Evaluation"],
     "loading": ["load"],

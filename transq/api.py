@@ -16,6 +16,7 @@ from .fit import Fit
 from .formula import Scope, caller_scope
 from .induction import induce
 from .methods import Lasso, Method, TransLasso
+from .methods.base import Aligning
 from .results import Training, draw_up
 from .study import ByStage, Prepared, StageModel, prepare, specify, with_censoring, with_propensities
 from .study.by_stage import is_formula
@@ -295,15 +296,20 @@ class Call:
 
 
 def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
-    """Run the backward pass; a second time, with source rows reweighted, if a method asks for that."""
+    """Run the backward pass; a second time if a method has a `shift=`, which needs a first."""
     learnt = induce(prepared.arrays, methods)
     if any(method.shift for method in methods):
-        stages = [
-            replace(stage, weights=stage.weights * method.shift.row_weights(prepared, learnt, t))
-            if method.shift
-            else stage
-            for t, (stage, method) in enumerate(zip(prepared.arrays.stages, methods, strict=True))
-        ]
+        stages = list(prepared.arrays.stages)
+        for t, method in enumerate(methods):
+            if not method.shift:
+                continue
+            stages[t] = replace(
+                stages[t], weights=stages[t].weights * method.shift.row_weights(prepared, learnt, t)
+            )
+            sharing = [u for u, other in enumerate(methods) if other.shift == method.shift]
+            if t == sharing[0] and isinstance(method.shift, Aligning):
+                for u, alignment in method.shift.alignments(prepared, learnt, sharing).items():
+                    stages[u] = replace(stages[u], alignment=alignment)
         prepared = replace(prepared, arrays=replace(prepared.arrays, stages=stages))
         learnt = induce(prepared.arrays, methods)
     return Training(prepared, list(methods), learnt)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,25 @@ from .errors import TransQError
 from .methods import Assignment, Lasso, Method, Sample, StageFit, Structure
 from .methods.base import BINOMIAL, resolution
 from .methods.binomial import Pilot, Piloted
+from .methods.per_source import source_differences
 from .solvers import Design
 
 ENDED = -1  # no later row: the future value is 0
 UNKNOWN = -2  # the later row has not arrived
+
+
+class Alignment(NamedTuple):
+    """What moves the sources' future values to where the target's transitions would put them."""
+
+    slopes: (
+        Floats  # features by rows: maps the rows' future values to their slopes on the next state's features
+    )
+    gaps: (
+        Floats  # rows by features: their means under the target's transitions, less those under the row's own
+    )
+
+    def aligned(self, future: Floats) -> Floats:
+        return future + self.gaps @ (self.slopes @ np.nan_to_num(future))
 
 
 @dataclass(frozen=True)
@@ -34,6 +50,7 @@ class Stage:
     moments: Floats | None = None  # by task, of the rows that have a weight
     assignment: Assignment | None = None
     follow_up: Floats | None = None  # the censoring weights, which are a factor of `weights`
+    alignment: Alignment | None = None
 
     def observed(self, residual: Floats, weights: Floats) -> Floats:
         """Residuals to hand back: 0 in rows that were not fitted, and enlarged to stand for the censored ones'."""
@@ -137,11 +154,14 @@ def induce(
         Earlier fits to start from.
     """
     own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
-    study = _Weighted(arrays, weights, own)
+    study, responses = _Weighted(arrays, weights, own), [stage.reward for stage in arrays.stages]
     if any(method.family == BINOMIAL for method in methods):
         _check_returns(arrays, methods)
         pilots = study.backward([Pilot(method.uses_sources, method.retarget) for method in methods], value)
         study = replace(study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)})
+        responses = [s.y for s in pilots]  # in log odds a reward has no difference of its own
+    if any(method.per_source for method in methods):
+        study = study.without_differences(methods, responses)
     for team in dict.fromkeys(method.team for method in methods if method.team):
         samples = study.reward_samples(methods)
         members = {t: s for t, s in enumerate(samples) if methods[t].team == team and s.weights.any()}
@@ -157,6 +177,7 @@ class _Weighted:
     weights: Sequence[Floats] | None
     own: list[Floats] | None  # see `_own_values`
     pilots: dict[int, Piloted] = field(default_factory=dict)  # by binomial stage
+    differences: dict[int, Floats] = field(default_factory=dict)  # by stage, the sources' own
 
     def backward(
         self,
@@ -174,6 +195,8 @@ class _Weighted:
             if self.own is not None and not method.retarget and learnt:
                 later = np.where(stages[t + 1].task == 0, later, self.own[t + 1])
             ahead = gamma * future(stage, later) if gamma else np.zeros(len(stage.task))
+            if stage.alignment is not None:
+                ahead = stage.alignment.aligned(ahead)
             y = stage.reward + ahead
             sample = self._sample(t, method, y, exact, previous[t] if previous else None)
             if gamma and learnt:
@@ -200,14 +223,23 @@ class _Weighted:
             samples.append(self._sample(t, methods[t], y, exact=False, previous=None))
             has_value = np.where(stage.passive, np.isfinite(y), samples[-1].open_actions.any(axis=1))
             later = np.where(has_value, 0.0, np.nan)
-        return [replace(self._working(t, sample), y=sample.y) for t, sample in enumerate(samples[::-1])]
+        working = [self._working(t, sample) for t, sample in enumerate(samples[::-1])]
+        return [replace(w, y=samples[-1 - t].y) if t in self.pilots else w for t, w in enumerate(working)]
+
+    def without_differences(self, methods: Sequence[Method], responses: Sequence[Floats]) -> _Weighted:
+        """The study with each source's own difference, as these responses show it, taken out at every pass."""
+        samples = {
+            t: self._sample(t, m, responses[t], False, None) for t, m in enumerate(methods) if m.per_source
+        }
+        found = {t: source_differences(self._working(t, sample)) for t, sample in samples.items()}
+        return replace(self, differences=found)
 
     def _working(self, t: int, sample: Sample) -> Sample:
-        if t not in self.pilots or not sample.weights.any():
-            return sample
-        return self.pilots[t].working(
-            sample, not is_constant(self.arrays.stages[t].reward[sample.weights > 0])
-        )
+        """The regression that a stage's method is given."""
+        if t in self.pilots and sample.weights.any():
+            has_reward = not is_constant(self.arrays.stages[t].reward[sample.weights > 0])
+            sample = self.pilots[t].working(sample, has_reward)
+        return replace(sample, y=sample.y - self.differences[t]) if t in self.differences else sample
 
     def _sample(self, t: int, method: Method, y: Floats, exact: bool, previous: StageFit | None) -> Sample:
         arrays, stage, known = self.arrays, self.arrays.stages[t], np.isfinite(y)
@@ -237,7 +269,8 @@ def _residual(fit: StageFit, sample: Sample, stage: Stage) -> Floats | None:
 
 def future(stage: Stage, later: Floats) -> Floats:
     """Each row's entry among the next stage's values: 0 after an ending, NaN while it is unknown."""
-    values = np.where(stage.successor == ENDED, 0.0, np.nan)
+    values = np.full((len(stage.successor), *later.shape[1:]), np.nan)
+    values[stage.successor == ENDED] = 0
     goes_on = stage.successor >= 0
     values[goes_on] = later[stage.successor[goes_on]]
     return values

@@ -53,7 +53,7 @@ def test_the_posterior_is_that_of_one_large_normal_model():
     for t in link:
         roots, scores = rng.normal(size=(2, 9, p)), rng.normal(size=(2, p))
         grams = [Information(r.T @ r, False, (r**2).sum(axis=0), np.zeros((0, p))) for r in roots]
-        posterior.evidence[t] = Evidence(grams, np.ones(2), scores, np.ones((2, p)))
+        posterior.evidence[t] = Evidence(grams, np.ones(2), scores, np.ones((2, p)), np.ones(2))
         posterior.variance[t] = rng.random(8) * (rng.random(8) < 0.6)
         effects = np.hstack([link[t][:, None] == np.arange(8), np.eye(24)[8 * t : 8 * t + 8]])
         for g, contrasts in enumerate([effects[:p], effects[:p] + effects[p:]]):

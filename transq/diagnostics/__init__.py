@@ -1,6 +1,7 @@
-"""How the sources differ from the target, and reweighting for transitions that do."""
+"""How the sources differ from the target, and corrections for transitions that do."""
 
+from .alignment import AlignedFeatures, MMDWeights
 from .assumptions import Assumptions, check_assumptions
-from .reweighting import ImportanceWeights, MMDWeights
+from .reweighting import ImportanceWeights
 
-__all__ = ["Assumptions", "ImportanceWeights", "MMDWeights", "check_assumptions"]
+__all__ = ["AlignedFeatures", "Assumptions", "ImportanceWeights", "MMDWeights", "check_assumptions"]

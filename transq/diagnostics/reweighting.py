@@ -17,7 +17,6 @@ from .transitions import Transitions, sparse_fit, standardised
 
 # Rows in each of the two tasks. With fewer, a logistic regression separates them by chance.
 FEWEST_FOR_RATIO = 10
-SMALLEST_WEIGHT = 1e-6  # of a whole source, so that its rows still count as present
 
 
 @dataclass(frozen=True)
@@ -102,34 +101,3 @@ def _log_odds(features: Floats, is_target: Bools) -> Floats:
     from sklearn.linear_model import LogisticRegression
 
     return LogisticRegression(max_iter=1000).fit(features, is_target).decision_function(features)
-
-
-@dataclass(frozen=True)
-class MMDWeights:
-    """Weight each source by `exp(-(MMD / scale)^2)`, the MMD being between its transitions and the target's.
-
-    Pass it as `TransLasso(shift=...)`. The MMD is that of `Fit.check_assumptions`.
-
-    Parameters
-    ----------
-    scale : float
-        The discrepancy at which a source keeps 37% of its weight.
-
-    References
-    ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Gretton, Borgwardt,
-    Rasch, Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
-    """
-
-    scale: float = 0.2
-
-    def __post_init__(self) -> None:
-        check_number("scale", self.scale, strict=True)
-
-    def row_weights(self, prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Floats:
-        found, by_task = Transitions.of(learnt, t), np.ones(prepared.arrays.n_tasks)
-        for source in range(1, len(by_task)) if found else ():
-            assert found is not None
-            mmd = found.compare(source, 0, np.random.default_rng(prepared.arrays.seed)).distance
-            by_task[source] = max(np.exp(-((np.nan_to_num(mmd) / self.scale) ** 2)), SMALLEST_WEIGHT)
-        return by_task[prepared.arrays.stages[t].task]

@@ -6,10 +6,12 @@ import math
 
 import pandas as pd
 
+from ..errors import few
 from ..report.document import Section, Summary, p_value
 from ..report.labels import label
 
 _MOST_ROWS = 30
+_SHIFTED = 0.01  # a p-value this small is worth a remedy, which costs little where it is not needed
 _THIN = 10  # target rows
 
 _GUIDE = [
@@ -18,8 +20,8 @@ _GUIDE = [
     "is approximate when terms had to be selected.",
     "Design: the maximum mean discrepancy (MMD) between their covariates. A difference matters little if the "
     "formula is right.",
-    "Transitions: the MMD between their next states, given the state and action. Re-targeting does not mend this; "
-    "consider TransLasso(shift=ImportanceWeights()).",
+    "Transitions: the MMD between their next states, given the state and action. Re-targeting does not mend a "
+    "difference here.",
 ]
 
 
@@ -38,7 +40,13 @@ def _distances(table: pd.DataFrame) -> Section:
         for size, p in zip(tests[::2], tests[1::2], strict=True):
             rows[-1] += ["-" if math.isnan(size) else f"{size:.2f}", p_value(p)]
     cut = f"These are the {_MOST_ROWS} of {len(table):,} rows with the smallest p-values: see .sources."
-    text = [cut, *_GUIDE] if len(table) > _MOST_ROWS else _GUIDE
+    text = [cut, *_GUIDE] if len(table) > _MOST_ROWS else list(_GUIDE)
+    if shifted := list(table.index[table["transition_p"] <= _SHIFTED]):
+        stages, sources = (few(dict.fromkeys(side)) for side in zip(*shifted, strict=True))
+        text.append(
+            f"The transitions of source {sources} seem to differ from the target's at stage {stages}. Refit with "
+            "method=tq.TransLasso(shift=tq.AlignedFeatures()), which corrects its future values."
+        )
     headers = ["Stage", "Source", "Rows", "Rewards", "p", "Design", "p", "Transitions", "p"]
     return Section("Distance from the target", headers, rows, text, left=(0, 1))
 

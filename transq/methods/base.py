@@ -261,6 +261,14 @@ class Reweighting(Protocol):
         """A multiplier for each row of stage `t`, from the prepared study and a first pass without any."""
 
 
+@runtime_checkable
+class Aligning(Reweighting, Protocol):
+    """A `shift=` that also corrects the sources' future values."""
+
+    def alignments(self, prepared: Any, learnt: Sequence[Any], stages: Sequence[int]) -> Mapping[int, Any]:
+        """An `induction.Alignment` for those of these stages that need one."""
+
+
 class Team(Protocol):
     """Lets stages learn from each other. The stages whose methods have equal teams work together."""
 
@@ -279,7 +287,9 @@ class Team(Protocol):
 
 def check_shift(shift: Any) -> None:
     if not isinstance(shift, Reweighting | None) or isinstance(shift, type):
-        raise TransQError(f"shift must be tq.ImportanceWeights() or tq.MMDWeights(), not {show(shift)}.")
+        raise TransQError(
+            f"shift must be tq.AlignedFeatures(), tq.ImportanceWeights() or tq.MMDWeights(), not {show(shift)}."
+        )
 
 
 class Method(ABC):
@@ -292,7 +302,7 @@ class Method(ABC):
     retarget : bool
         Give source rows the target's future value.
     shift : optional
-        Reweights source rows whose transitions differ from the target's.
+        Allows for sources whose transitions differ from the target's.
 
     Examples
     --------
@@ -314,6 +324,7 @@ class Method(ABC):
     retarget: bool = True
     shift: Reweighting | None = None
     family: str = GAUSSIAN
+    per_source: bool = False
     is_least_squares: ClassVar[bool] = False  # on the target's rows, so that inference has no bias to remove
     balances: ClassVar[bool] = False  # it weights the rows by their overlap, as dWOLS does
 
@@ -359,7 +370,8 @@ class Method(ABC):
     def settled(self, fit: StageFit) -> Method:
         """The method that repeats `fit`, which this one made, without tuning again."""
         tuned = fit.tuned or self
-        tuned.retarget, tuned.shift, tuned.family = self.retarget, self.shift, self.family
+        for name in ("retarget", "shift", "family", "per_source"):
+            setattr(tuned, name, getattr(self, name))
         return tuned
 
     def is_outgrown(self, sample: Sample) -> bool:

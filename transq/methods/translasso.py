@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import check_number
+from ..errors import check_flag, check_number
 from ..solvers import Problem
 from .aggregation import held_out_losses, misfits, transfer_share
 from .base import Details, Reweighting, Sample, StageFit, check_shift
@@ -74,8 +74,11 @@ class TransLasso(Penalised):
         Screen the sources, and compare with the target-only fit.
     retarget : bool
         False gives each source its own future values: the naive variant, for comparison.
-    shift : ImportanceWeights or MMDWeights, optional
-        Reweight source rows whose transitions differ from the target's.
+    shift : AlignedFeatures, ImportanceWeights or MMDWeights, optional
+        Allow for sources whose transitions differ from the target's.
+    per_source : bool
+        Estimate each source's own sparse difference in rewards, and remove it before pooling. This is for several
+        sources that each differ by much, in a few terms of their own.
     separate_contrasts : bool
         False puts every column into the two lasso steps, and turns off all that follows.
     orthogonal : bool
@@ -111,12 +114,14 @@ class TransLasso(Penalised):
     guard: bool = True
     retarget: bool = True
     shift: Reweighting | None = None
+    per_source: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.lambda_source is not None:
             check_number("lambda_source", self.lambda_source)
         check_shift(self.shift)
+        check_flag("per_source", self.per_source)
 
     @property
     def is_tuned(self) -> bool:

@@ -29,15 +29,16 @@ from .intake import as_row
 from .log import Row
 from .plan import PROBABILITY, Plan, make_plan
 from .progress import Progress
-from .refit import refit, start_from_source
+from .refit import draws_for, refit, start_from_source
+from .thompson import thompson_chances
 
 
 class Agent:
     """Choose actions for new subjects, and learn from their rewards with the help of source cohorts.
 
     The agent explores until `explore` episodes have finished. It then fits them with the source, as `qlearn`
-    would, and takes the best action from there on, breaking ties at random. Any number of episodes may be open
-    at once. A call that is refused leaves the agent as it was.
+    would, and by default takes the best action from there on, breaking ties at random. Any number of episodes may be
+    open at once. A call that is refused leaves the agent as it was.
 
     Parameters
     ----------
@@ -67,10 +68,14 @@ class Agent:
         As for `qlearn`.
     seed : int
         Seeds the random actions and the folds.
+    strategy : {"greedy", "thompson"}
+        How it acts on a fit. "thompson" takes each action with the chance that it is the best, given that the source
+        may be wrong wherever the target's own episodes leave room. It needs `refit_every`.
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 2.
+    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 2. Osband,
+    Van Roy and Wen (2016), "Generalization and Exploration via Randomized Value Functions", for the sampling.
 
     Examples
     --------
@@ -111,17 +116,19 @@ class Agent:
         feasible: Any = None,
         seed: int = 0,
         minimize: bool = False,
+        strategy: str = "greedy",
     ) -> None:
         call = Call(
             formula, action, id, stage, task, target, gamma, method, feasible, seed=seed, minimize=minimize
         )
         scope = caller_scope()
         with holding_warnings() as held:
-            plan = make_plan(call, source, actions, horizon, explore, refit_every, exploration, scope)
-            fit = None if source is None else start_from_source(plan)
-            self._start(
-                plan, Progress(np.random.default_rng(seed), plan.explore or plan.refit_every, fit=fit)
+            plan = make_plan(
+                call, source, actions, horizon, explore, refit_every, exploration, strategy, scope
             )
+            fit = None if source is None else start_from_source(plan)
+            due, draws = plan.explore or plan.refit_every, draws_for(plan, fit, 0)
+            self._start(plan, Progress(np.random.default_rng(seed), due, fit=fit, draws=draws))
         if self._progress.fit is None and self._progress.due is None:
             raise TransQError(
                 "With explore=0 and no source that the method uses, the agent would never learn. Give explore= "
@@ -301,20 +308,18 @@ class Agent:
 
     def _chances(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
         """Each action's probability."""
-        plan, q = self._plan, self._q_values(view, t, is_open)
-        if np.isnan(q).all():
+        plan, chances = self._plan, self._fitted_chances(view, t, is_open)
+        if chances is None:
             state = copy.deepcopy(row) if callable(plan.exploration) else row
             return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
-        best = q == (np.nanmin(q) if plan.call.minimize else np.nanmax(q))
-        return best / best.sum()
+        return chances
 
-    def _q_values(self, view: Rows, t: int, is_open: Bools) -> Floats:
-        """By the stage's actions; NaN where one is closed or lacks support, or the fit has nothing to say."""
-        actions, fit = self._plan.actions[t], self._progress.fit
-        q = np.full(len(actions), np.nan)
+    def _fitted_chances(self, view: Rows, t: int, is_open: Bools) -> Floats | None:
+        """By the stage's actions; None if the fit has nothing to say."""
+        actions, fit, draws = self._plan.actions[t], self._progress.fit, self._progress.draws
         rule = None if fit is None else fit.policy.rules[t]
         if rule is None or rule.coding.encoder is None or not rule.fit.is_fitted:
-            return q
+            return None
         # A source shows which levels exist. A few episodes do not, so without one a new level is no mistake.
         encoded = rule.coding.encoder.encode(view, strict=self._plan.source is not None)
         if not encoded.complete.all():
@@ -324,19 +329,29 @@ class Agent:
             if self._plan.source is not None:
                 raise TransQError(f"{causes} is undefined for these values.")
             warn(f"The fit cannot score {causes}, so the agent explores in such states.")
-            return q
+            return None
         codes = np.array([rule.coding.encoder.actions.index(label) for label in actions])
         is_candidate = rule.candidates & np.isin(np.arange(len(rule.candidates)), codes[is_open])
-        return looked_up(rule.fit.supported_q_values(encoded.design, is_candidate[None])[0], codes, np.nan)
+        if not is_candidate.any():
+            return None
+        if draws is None:
+            q = looked_up(rule.fit.supported_q_values(encoded.design, is_candidate[None])[0], codes, np.nan)
+            best = q == rule.fit.best_value(q[None])
+            return best / best.sum()
+        # An action that the fit has never seen is as likely to be the best as any.
+        untried = (is_open & ~looked_up(is_candidate, codes, False)) / is_open.sum()
+        drawn = looked_up(thompson_chances(rule, draws[t], encoded.design, is_candidate), codes, 0.0)
+        return untried + (1 - untried.sum()) * drawn
 
     def _finish(self, key: Hashable, rows: list[Row], kinds: dict[str, str] | None = None) -> None:
         progress, plan = self._progress, self._plan
-        fit, due, n = progress.fit, progress.due, len(progress.log.finished) + 1
+        fit, draws, due, n = progress.fit, progress.draws, progress.due, len(progress.log.finished) + 1
         held: list[Notice] = []
         if due is not None and n >= due:
             try:
                 with holding_warnings() as held:
-                    fit = refit(plan, progress.log.rows() + rows)
+                    new = refit(plan, progress.log.rows() + rows)
+                    fit, draws = new, draws_for(plan, new, n)
                 due = None if plan.refit_every is None else n + plan.refit_every
             # Too few rows for a spline, say, or another library's warning made an error. The reward must not be lost.
             except (TransQError, Warning) as error:
@@ -345,7 +360,7 @@ class Agent:
                 held = [Notice(text, topic=f"cannot fit after {progress.due} episodes")]
         progress.log.record(key, rows, is_over=True)
         progress.waiting.discard(key)
-        progress.fit, progress.due, progress.kinds = fit, due, kinds or progress.kinds
+        progress.fit, progress.draws, progress.due, progress.kinds = fit, draws, due, kinds or progress.kinds
         warn_once(held, progress.warned)
 
     def __getstate__(self) -> bytes:

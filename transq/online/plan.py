@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..api import Call
-from ..errors import TransQError, check_integer, check_optional_integer, count, few, show
+from ..errors import TransQError, check_choice, check_integer, check_optional_integer, count, few, show
 from ..formula import Scope, Texts
+from ..methods import TwoStep
 from ..study.specification import texts_by_stage
 from ..trajectories import Table, label_key, per_stage
 from ..trajectories.stages import MOST_STAGES, read_stages
@@ -21,6 +22,7 @@ from .frames import categorical, objects, plain_frame, plain_value, stacked, wit
 from .log import Row
 
 PROBABILITY = "probability"
+STRATEGIES = ("greedy", "thompson")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Plan:
     explore: int
     refit_every: int | None
     exploration: Any
+    strategy: str = "greedy"
 
     @property
     def texts(self) -> Texts:
@@ -81,6 +84,7 @@ def make_plan(
     explore: int,
     refit_every: int | None,
     exploration: Any,
+    strategy: str,
     scope: Scope,
 ) -> Plan:
     if call.id is None or call.stage is None or call.target is None:
@@ -93,6 +97,11 @@ def make_plan(
     table = None if source is None else Table.of(source, names, call.keys)
     stages = _stages(call, table, int(horizon))
     texts, methods = texts_by_stage(call.formula, call.feasible, stages), call.given_methods(stages)
+    if check_choice("strategy", strategy, STRATEGIES) == "thompson":
+        if refit_every is None:
+            raise TransQError('strategy="thompson" explores in order to learn, so it needs refit_every=.')
+        if any(isinstance(method, TwoStep) for method in methods):
+            raise TransQError('strategy="thompson" needs a method with coefficients, which TwoStep lacks.')
     action = call.action if isinstance(call.action, str) else list(call.action)
     call = replace(
         call,
@@ -131,6 +140,7 @@ def make_plan(
         explore=check_integer("explore", explore),
         refit_every=check_optional_integer("refit_every", refit_every, 1),
         exploration=dict(exploration) if isinstance(exploration, Mapping) else exploration,
+        strategy=strategy,
     )
 
 

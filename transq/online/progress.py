@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..arrays import Floats
 from ..fit import Fit
 from .log import Log
 
@@ -20,3 +21,4 @@ class Progress:
     kinds: dict[str, str] = field(default_factory=dict)  # what each column holds
     warned: set[str] = field(default_factory=set)  # topics
     fit: Fit | None = None
+    draws: list[Floats] | None = None  # by stage, for Thompson sampling with that fit

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..api import Call
+from ..arrays import Floats
 from ..errors import TransQError, few, holding_warnings, show, warn
 from ..fit import Fit
 from ..results.notices import NO_TARGET_ROWS
+from ..results.tables import require_coefficients
 from ..trajectories import Rows, Table, find_label, read_actions
 from .log import Row
 from .plan import Plan
+from .thompson import draw_contrasts
 
 
 def refit(plan: Plan, rows: Sequence[Row]) -> Fit:
@@ -54,6 +57,14 @@ def start_from_source(plan: Plan) -> Fit | None:
         if notice.topic != NO_TARGET_ROWS:  # as was asked
             warn(*notice)
     return fit
+
+
+def draws_for(plan: Plan, fit: Fit | None, n_finished: int) -> list[Floats] | None:
+    """What Thompson sampling acts on. Its random numbers are apart from those that pick the actions."""
+    if plan.strategy != "thompson" or fit is None:
+        return None
+    require_coefficients(fit.policy, "Thompson sampling")
+    return draw_contrasts(fit.training, np.random.default_rng([plan.call.seed, n_finished]))
 
 
 def _call(plan: Plan, frame: pd.DataFrame) -> Call:

@@ -16,7 +16,7 @@ from ..fit import Fit
 from ..trajectories import choose
 from .doses import ACTIONS
 from .dynamics import DEATH, FLUID, N_STATES, SURVIVAL, VASOPRESSOR, Dynamics, load
-from .recipe import GAMMA, Study, prepare
+from .recipe import DOSES_FOLLOW_STATE, GAMMA, Study, prepare
 from .reward import Reward, penalty
 
 
@@ -24,9 +24,9 @@ from .reward import Reward, penalty
 class Cohort:
     """Simulated patients from the package icu-sepsis, a decision process estimated from MIMIC-III.
 
-    Cohorts share its transitions, and differ in their starting states and rewards. A state has 47
-    standardised features, which the package does not name and are `x1` to `x47` here, and a mean `SOFA`
-    score in points. This needs the extra "sepsis".
+    Cohorts share its transitions, and differ in their starting states and rewards. A state has a mean `SOFA`
+    score in points, and 47 features, which are `x1` to `x47` here. All but the first four are standardised. `x45`
+    and `x3` are the state's typical doses of fluid and vasopressor. This needs the extra "sepsis".
 
     Parameters
     ----------
@@ -87,7 +87,9 @@ class Cohort:
         Returns
         -------
         DataFrame
-            `id`, `stage`, the features, the levels of `fluid` and `vasopressor` (1 to 5), and `died`.
+            `id`, `stage`, the features, the levels of `fluid` and `vasopressor` (1 to 5), and `died`. A row's doses
+            were chosen in its state. `prepare` knows that from the frame's `attrs`; if those are lost, as in a
+            CSV file, give it `pairing="same"`.
 
         Examples
         --------
@@ -111,7 +113,9 @@ class Cohort:
         stay, time, state, dose = rows[:, np.argsort(rows[0], kind="stable")]
         keys = pd.DataFrame({"id": stay + 1, "stage": time + 1})
         frame = pd.concat([keys, dynamics.features.take(state).reset_index(drop=True)], axis=1)
-        return frame.assign(fluid=FLUID[dose], vasopressor=VASOPRESSOR[dose], died=died[stay])
+        frame = frame.assign(fluid=FLUID[dose], vasopressor=VASOPRESSOR[dose], died=died[stay])
+        frame.attrs[DOSES_FOLLOW_STATE] = True
+        return frame
 
     def value(self, policy: Any) -> float:
         """A policy's expected discounted reward from admission, exactly, by dynamic programming.
@@ -197,8 +201,10 @@ def simulate(tasks: Mapping[Any, tuple[Cohort, int]], seed: Any = 0) -> Study:
         frame = cohort.sample(n, rng)
         frames.append(frame.assign(id=frame["id"] + before, task=label))
         before += n
+    table = pd.concat(frames, ignore_index=True)
+    table.attrs[DOSES_FOLLOW_STATE] = True
     study = prepare(
-        pd.concat(frames, ignore_index=True),
+        table,
         id="id",
         stage="stage",
         task="task",

@@ -49,16 +49,18 @@ def _level_cuts(name: str, values: Floats) -> Cuts:
 
 
 def _quartile_cuts(name: str, values: Floats) -> Cuts:
-    """Level 1 is no drug and levels 2 to 5 are the quarters of the other doses."""
-    given = values[values > 0]
-    low, medium = np.quantile(given, [0.25, 0.5]) if given.size else (0, 0)
+    """Level 1 is no drug and levels 2 to 5 are the quarters of the other doses. Tied doses go by their mid-rank."""
+    given, counts = np.unique(values[values > 0], return_counts=True)
     looks_like_levels = bool(given.size) and np.isin(given, LEVELS).all()
     hint = "If these are levels, number them 1 to 5 and pass doses='levels'."
-    if low == medium:
+    if len(given) < 2:
         raise TransQError(
             f"Column {name!r} has too few distinct doses above 0 to split at their quartiles. "
             + (hint if looks_like_levels else "Give its cuts in doses=.")
         )
     if looks_like_levels:
         warn(f"Column {name!r} is read as amounts, but holds only whole numbers up to 5. {hint}")
-    return float(low), float(medium)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    low, medium = (float(given[4 * ranks <= quarters * counts.sum()].max(initial=0)) for quarters in (1, 2))
+    # Ties can leave no dose in the second quarter. Its cut then lies in the gap.
+    return low, medium if medium > low else (low + float(given[given > low][0])) / 2

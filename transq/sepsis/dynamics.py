@@ -39,7 +39,7 @@ class Sampler:
 class Dynamics:
     """The decision process that every simulated cohort shares."""
 
-    features: pd.DataFrame  # by state: x1 to x47, which the package leaves unnamed, and SOFA
+    features: pd.DataFrame  # by state: x1 to x47, in the order of the package's arrays, and SOFA
     start: Floats
     clinicians: Floats  # states by the nine actions
     transitions: Floats  # states by the nine actions by next states, death and survival last

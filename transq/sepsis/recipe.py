@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..api import qlearn
-from ..arrays import Floats
-from ..errors import TransQError, count, few, nearest, show, warn
+from ..arrays import Bools, Floats
+from ..errors import TransQError, check_choice, count, few, nearest, show, warn
 from ..fit import Fit
 from ..trajectories import as_frame
 from .doses import ACTIONS, action_codes, find_cuts
@@ -29,6 +29,7 @@ COVARIATES = (
     *("WBC_count", "Platelets_count", "PTT", "PT", "INR", "Arterial_pH", "paO2", "paCO2", "Arterial_BE"),
     *("Arterial_lactate", "HCO3", "Shock_Index", "PaO2_FiO2", "SOFA", "SIRS"),
 )
+DOSES_FOLLOW_STATE = "doses follow the state"  # a key of `DataFrame.attrs`, which simulated tables have
 _ADDED = ("stage", "action", "reward")
 _IMPLAUSIBLE = 4  # a median this many times beyond a range suggests other units
 
@@ -40,7 +41,7 @@ class Study:
     Attributes
     ----------
     data : DataFrame
-        The rows in order of stay and time, with the columns `stage` (from 1 in each stay), `action`
+        The decisions in order of stay and time, with the columns `stage` (from 1 in each stay), `action`
         (fluid, then vasopressor, as in "high/low") and `reward`.
     formula : str
         A linear Q-function for each action.
@@ -78,9 +79,10 @@ class Study:
 
     def __repr__(self) -> str:
         stays = count(self.data[self.arguments["id"]].nunique(), "stay")
-        return (
-            f"<transq sepsis study: {stays}, target {show(self.arguments['target'])}; see .data and .fit()>"
-        )
+        target = show(self.arguments["target"])
+        if self.arguments["task"] == "gender" and self.arguments["target"] in (0, 1):
+            target += f" ({'women' if self.arguments['target'] else 'men'}, in the public MIMIC-III extracts)"
+        return f"<transq sepsis study: {stays}, target {target}; see .data and .fit()>"
 
 
 def prepare(
@@ -96,6 +98,7 @@ def prepare(
     died: str | Sequence[str] = ("died_in_hosp", "mortality_90d"),
     covariates: Sequence[str] | None = None,
     reward: Reward | Mapping[Any, Reward] | None = None,
+    pairing: str | None = None,
 ) -> Study:
     """Set up the paper's study: nine actions, its reward, alignment at the last stage, and gamma = 0.98.
 
@@ -108,19 +111,25 @@ def prepare(
     task : str
         The column to transfer across.
     target : optional
-        The task to learn for. The paper's is gender 1, which it calls male.
+        The task to learn for. In the public MIMIC-III extracts gender 1 is female, so the default selects women.
+        The paper's target is men, whom it calls gender 1: for them, give 0 there.
     fluid, vasopressor : str
-        The columns with the doses given during the step.
+        The columns with the doses given during the row's own step.
     doses : {"raw", "levels"} or dict
         "levels" are 1 to 5, of which 1 and 2 are low, 3 is medium, and 4 and 5 are high. For "raw" amounts,
-        level 1 is none and the others are the quarters of the doses above 0. A dict gives each dose
-        column's `(largest low, largest medium)`.
+        level 1 is none and the others are the quarters of the doses above 0, in which tied doses take
+        their mid-rank. A dict gives each dose column's `(largest low, largest medium)`.
     died : str or list of str
         0/1 columns. A stay ends in death if any of them is 1 on any of its rows.
     covariates : list of str, optional
         By default those of the paper's appendix.
     reward : Reward or dict by task, optional
         By default `Reward()`.
+    pairing : {"next", "same"}, optional
+        A row's action is the dose of the stay's "next" row, as in the paper. The last row then gives only its dose,
+        and the row before it earns the outcome. "same" takes the row's own dose, and warns, since an extract's
+        measurements already reflect that dose. The default is "next", except for a table from `Cohort.sample`,
+        whose doses follow their row's state.
 
     Returns
     -------
@@ -134,15 +143,16 @@ def prepare(
     --------
     >>> import pandas as pd
     >>> import transq as tq
-    >>> made_up = pd.DataFrame({"icustayid": [7, 7, 8], "bloc": [1, 2, 1], "gender": [1, 1, 0],
-    ...                         "HR": [90, 140, 80], "iv": [1, 3, 5], "vaso": [4, 2, 1], "dead": [0, 0, 1]})
+    >>> made_up = pd.DataFrame({"icustayid": [7, 7, 7, 8, 8], "bloc": [1, 2, 3, 1, 2], "gender": [1, 1, 1, 0, 0],
+    ...                         "HR": [90, 140, 120, 80, 85], "iv": [2, 1, 3, 1, 5], "vaso": [1, 4, 2, 1, 1],
+    ...                         "dead": [0, 0, 0, 1, 1]})
     >>> study = tq.sepsis.prepare(made_up, fluid="iv", vasopressor="vaso", doses="levels", died="dead",
     ...                           covariates=["HR"], reward=tq.sepsis.Reward(ranges={"HR": (60, 100)}))
     >>> study.data[["stage", "action", "reward"]].round(1)
        stage      action  reward
     0      1    low/high    -3.8
     1      2  medium/low   100.0
-    2      1    high/low  -100.0
+    3      1    high/low  -100.0
     >>> study.formula
     'reward ~ action * (HR)'
     """
@@ -151,8 +161,10 @@ def prepare(
     reward = Reward() if reward is None else reward
     measured = _measured(reward)
     roles = {"id": id, "stage": stage, "task": task, "fluid": fluid, "vasopressor": vasopressor}
-    _check_roles(roles, deaths, terms, measured)
-    stays = Stays(as_frame(data), id, stage, task, [fluid, vasopressor, *deaths, *terms, *measured])
+    data = as_frame(data)
+    is_next = _pairs_with_next(pairing, doses_follow_state=bool(data.attrs.get(DOSES_FOLLOW_STATE)))
+    _check_roles(roles, deaths, terms, measured, is_next)
+    stays = Stays(data, id, stage, task, [fluid, vasopressor, *deaths, *terms, *measured])
     tasks = stays.frame[task].unique().tolist()
     if not pd.api.types.is_scalar(target) or target not in tasks:
         raise TransQError(f"Column {task!r} has no target {show(target)}. {nearest(target, tasks)}")
@@ -160,14 +172,40 @@ def prepare(
     given = {name: stays.numbers(name) for name in (fluid, vasopressor)}
     cuts = {name: find_cuts(name, values, doses) for name, values in given.items()}
     codes = action_codes(given[fluid], given[vasopressor], cuts[fluid], cuts[vasopressor])
+    decides = _decisions(stays) if is_next else np.ones(len(codes), bool)
+    is_last = np.roll(stays.is_last, -1) if is_next else stays.is_last
     frame = stays.frame.assign(
         stage=stays.stage,
-        action=pd.Categorical.from_codes(codes, pd.Index(ACTIONS)).remove_unused_categories(),
-        reward=_rewards(stays, task, deaths, reward),
-    )
+        action=pd.Categorical.from_codes(np.roll(codes, -1) if is_next else codes, pd.Index(ACTIONS)),
+        reward=_rewards(stays, task, deaths, reward, is_last),
+    )[decides]
+    frame = frame.assign(action=frame["action"].cat.remove_unused_categories())
     arguments = {"action": "action", "id": id, "stage": "stage", "task": task, "target": target}
     formula = f"reward ~ action * ({' + '.join(map(_quoted, terms))})"
     return Study(frame, formula, arguments | {"gamma": GAMMA, "align": "end"}, cuts)
+
+
+def _pairs_with_next(pairing: str | None, doses_follow_state: bool) -> bool:
+    if pairing is None:
+        return not doses_follow_state
+    if check_choice("pairing", pairing, ("next", "same")) == "same" and not doses_follow_state:
+        warn(
+            "With pairing='same' a row's covariates may already reflect its action. In the public MIMIC-III extracts "
+            "its SOFA counts that row's vasopressor, and its vitals are means over the dosing window. A useless drug "
+            "then seems to help. Use it only if each row was measured before its dose."
+        )
+    return pairing == "next"
+
+
+def _decisions(stays: Stays) -> Bools:
+    """The rows that a dose follows."""
+    if stays.is_last.all():
+        raise TransQError(
+            "Every stay has a single row, so no dose follows any state. See pairing= in prepare."
+        )
+    if (is_alone := stays.is_last & (stays.stage == 1)).any():
+        warn(f"Left out, since no dose follows their single row: {stays.describe(is_alone)}.")
+    return ~stays.is_last
 
 
 def _names(argument: str, given: Any) -> list[str]:
@@ -187,20 +225,25 @@ def _measured(reward: Any) -> list[str]:
     return list(dict.fromkeys(name for one in rewards for name in one.ranges))
 
 
-def _check_roles(roles: dict[str, Any], deaths: list[str], terms: list[str], measured: list[str]) -> None:
+def _check_roles(
+    roles: dict[str, Any], deaths: list[str], terms: list[str], measured: list[str], is_next: bool
+) -> None:
     for role, name in roles.items():
         if not isinstance(name, str):
             raise TransQError(f"{role} must be the name of a column, not {show(name)[:80]}.")
     if len(set(roles.values())) < len(roles):
         raise TransQError("id, stage, task, fluid and vasopressor must be different columns.")
-    if leaks := [name for name in terms if name in (*deaths, roles["fluid"], roles["vasopressor"])]:
+    unknown = deaths if is_next else [*deaths, roles["fluid"], roles["vasopressor"]]
+    if leaks := [name for name in terms if name in unknown]:
         raise TransQError(f"covariates must be known before the doses are chosen, unlike {few(leaks)}.")
     read = [name for role, name in roles.items() if (role, name) != ("stage", "stage")]
     if taken := [name for name in (*read, *deaths, *terms, *measured) if name in _ADDED]:
         raise TransQError(f"prepare writes its own column {taken[0]!r}. Rename yours.")
 
 
-def _rewards(stays: Stays, task: str, deaths: list[str], reward: Reward | Mapping[Any, Reward]) -> Floats:
+def _rewards(
+    stays: Stays, task: str, deaths: list[str], reward: Reward | Mapping[Any, Reward], is_last: Bools
+) -> Floats:
     died = np.any([stays.flagged(name) for name in deaths], axis=0)
     rewards = np.empty(len(died))
     codes, labels = pd.factorize(stays.frame[task])
@@ -215,7 +258,7 @@ def _rewards(stays: Stays, task: str, deaths: list[str], reward: Reward | Mappin
         _check_units(own, now)
         following = {name: np.roll(values, -1) for name, values in now.items()}
         final = np.where(died[rows], own.died, own.survived)
-        rewards[rows] = np.where(stays.is_last[rows], final, 0.0 - penalty(own, now, following))
+        rewards[rows] = np.where(is_last[rows], final, 0.0 - penalty(own, now, following))
     return rewards
 
 

@@ -35,7 +35,7 @@ _SHARP = 0.5  # a change is sharp beyond this share of the range's width
 
 @dataclass(frozen=True, kw_only=True)
 class Reward:
-    """A stay's last row earns `survived` or `died`. Every other row earns
+    """A stay's last decision earns `survived` or `died`. Every other one earns
 
         - out_of_range * mean(tanh(d / w)) - sharp_change * mean(clip(|v' - v| / w - 1/2, 0, 1))
 

@@ -26,13 +26,13 @@ class Stays:
         self._check_times(stage)
         switches = self._stay_continues(np.diff(pd.factorize(self.frame[task])[0]) != 0)
         if switches.any():
-            raise TransQError(f"Column {task!r} changes within {self._describe(switches)}.")
+            raise TransQError(f"Column {task!r} changes within {self.describe(switches)}.")
 
     def numbers(self, name: str) -> Floats:
         """A column of finite numbers."""
         values = _numeric(self.frame, name).to_numpy(float)
         if np.isinf(values).any():
-            raise TransQError(f"Column {name!r} is infinite in {self._describe(np.isinf(values))}.")
+            raise TransQError(f"Column {name!r} is infinite in {self.describe(np.isinf(values))}.")
         return values
 
     def flagged(self, name: str) -> Bools:
@@ -47,7 +47,7 @@ class Stays:
         repeated = self.frame.duplicated([self.id, name]).to_numpy()
         if repeated.any():
             raise TransQError(
-                f"Column {name!r} repeats within {self._describe(repeated)}. Keep one row per step."
+                f"Column {name!r} repeats within {self.describe(repeated)}. Keep one row per step."
             )
         if self.is_last.all():
             return
@@ -55,13 +55,13 @@ class Stays:
         usual = steps[~self.is_last[:-1]].median()
         skips = self._stay_continues((steps > 1.5 * usual).to_numpy(bool))
         if skips.any():
-            warn(f"Column {name!r} skips a step in {self._describe(skips)}. Rows are read as consecutive.")
+            warn(f"Column {name!r} skips a step in {self.describe(skips)}. Rows are read as consecutive.")
 
     def _stay_continues(self, between_rows: Bools) -> Bools:
         """The rows at which something holds between the row and its stay's next."""
         return np.append(between_rows, False) & ~self.is_last
 
-    def _describe(self, rows: Bools) -> str:
+    def describe(self, rows: Bools) -> str:
         ids = self.frame[self.id][rows].unique()
         return f"{count(len(ids), 'stay')} ({self.id} {few(ids)})"
 

@@ -47,9 +47,9 @@ class Columns:
         return one_action(self.free.design.states, sparse.block_diag([self.covariates.maps, np.diag(scale)]))
 
 
-def shape_of(sample: Sample) -> Hashable:
+def shape_of(structure: Structure, design: Design) -> Hashable:
     """Equal for stages that have the same terms and actions."""
-    return sample.structure.keys, sample.design.maps.shape, sample.design.states.shape[1]
+    return structure.keys, design.maps.shape, design.states.shape[1]
 
 
 def split_columns(samples: Sequence[Sample], hidden: Sequence[sparse.csc_array]) -> list[Columns]:

@@ -154,6 +154,7 @@ class Evidence:
     precision: Floats  # by group, 1 over the noise variance
     scores: Floats  # groups by columns: g
     excess: Floats  # groups by columns: a score's variance over what the noise variance alone would make it
+    sizes: Floats  # by group, its rows
 
     @cached_property
     def score(self) -> Floats:
@@ -166,6 +167,10 @@ class Evidence:
     @cached_property
     def diagonal(self) -> Floats:
         return _stacked(self._diagonals)
+
+    def precision_from(self, n: float) -> Floats:
+        """By group, the typical precision of a contrast in n rows like its own."""
+        return self._diagonals.mean(axis=1) * n / np.maximum(self.sizes, 1)
 
     @cached_property
     def variance(self) -> Floats:

@@ -23,6 +23,10 @@ ROUNDS, SETTLED_VARIANCE = 4, 0.1
 MOST_EFFECTS = 800
 FLAT = 1e8  # an unpenalised effect's prior variance, in sampling variances
 FADED = 0.1  # a variance on its way to 0 is dropped below this many sampling variances
+# A source's difference is measured in the target's sampling errors. Where the target says next to nothing of its own
+# contrasts, as when a rule decided its actions, that would make any difference plausible. So the unit is at most that
+# of a target with this share of its rows, and at least so many, whose actions varied as the source's did.
+INFORMED_SHARE, FEWEST_INFORMED = 0.5, 20
 
 # The kinds of effect. That of source group k is MODIFIER + k.
 _MAIN, _MODIFIER = 0, 1
@@ -134,6 +138,16 @@ class Hierarchy:
             is_flat[len(self.terms[t].keys) :] = False
         self.posterior.variance[t][is_flat] = FLAT / evidence.diagonal[is_flat]
 
+    def _least_precision(self, kind: int) -> float:
+        """For a source group's differences; 0 for the target's own effects."""
+        if kind <= _MODIFIER:
+            return 0.0
+        stages = self.posterior.evidence.values()
+        by_stage = [
+            each.precision_from(max(INFORMED_SHARE * each.sizes[0], FEWEST_INFORMED)) for each in stages
+        ]
+        return float(np.mean(by_stage, axis=0)[kind - _MODIFIER])
+
     def _variances(self, likelihood: Likelihood, kind: Ints, is_likely: Bools, among: Bools) -> Floats:
         """For effects that are no deviations. The first round seeks only the target's, and so explains with those."""
         new = np.zeros(len(kind))
@@ -142,7 +156,11 @@ class Hierarchy:
                 at = among & (kind == number)
                 precision, score = likelihood.precision[None, at], likelihood.score[None, at]
                 new[at] = prior.learn_variances(
-                    precision, score, is_likely[at], self.doubt.of_common(number)
+                    precision,
+                    score,
+                    is_likely[at],
+                    self.doubt.of_common(number),
+                    self._least_precision(number),
                 )[0]
         # An effect that varies between subjects is not expected to be much smaller on average. The modifiers count
         # by their size, and by the share of their estimate that they keep.
@@ -168,7 +186,11 @@ class Hierarchy:
         for kind in [] if self._is_new else np.unique(kinds).tolist():
             precision, score = self._deviations[:, :, kinds == kind]
             deviations[:, kinds == kind] = prior.learn_variances(
-                precision, score, self.common_is_likely[kinds == kind], self.doubt.of_deviations(kind)
+                precision,
+                score,
+                self.common_is_likely[kinds == kind],
+                self.doubt.of_deviations(kind),
+                self._least_precision(kind),
             )
         for t, likelihood in likelihoods.items():
             is_linked, is_unpenalised = self.link[t] >= 0, self._is_unpenalised(t)

@@ -45,6 +45,9 @@ SETTLED_STEP, MOST_STEPS = 0.5, 10
 # The response is split only if it rises by at least this much with the next stage's value. If it rises less, the
 # two parts' noise cancels, as when a reward is a change in score and the next value falls with that score.
 LEAST_SLOPE = 0.8
+# Stages share no contrasts if a part's variances differ by more than this factor, as a final outcome's and a running
+# cost's do. The precise stages would otherwise hold the other's effects to their own small size.
+OTHER_SCALE = 25.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Model:
         self.settings, self.samples = settings, samples
         alike: dict[Hashable, list[int]] = defaultdict(list)
         for t, sample in samples.items():
-            alike[shape_of(sample)].append(t)
+            alike[shape_of(sample.structure, sample.design)].append(t)
         self.stages: dict[int, StageRows] = {}
         for stages in alike.values():
             own = [samples[t] for t in stages]
@@ -163,7 +166,7 @@ class Model:
         for weighing in self.weighings.values():
             weighing.mix(weight)
         for name, doubt in DOUBT.items():
-            if terms := {t: self._terms(t, name) for t in sorted(self._seen) if name in self._seen[t][1]}:
+            if terms := {t: self._terms(t, name, kin) for t, kin in self._kin(name).items()}:
                 if name == REWARD or (name == FUTURE and any(REWARD not in self._seen[t][1] for t in terms)):
                     none = NOT_A_MODIFIER ** max(len(stage.keys) for stage in terms.values())
                     doubt = replace(doubt, main=0.0, modifiers=min(DOUBT[REWARD].modifiers, none))
@@ -198,11 +201,22 @@ class Model:
                 group[~is_near] = 2
         return group
 
-    def _terms(self, t: int, part: str) -> Terms:
+    def _kin(self, part: str) -> dict[int, int]:
+        """A number for each stage that has this part, which is equal for those that may share its contrasts."""
+        stages = sorted(t for t in self._seen if part in self._seen[t][1])
+        if not self.settings.share_stages:
+            return {t: t for t in stages}
+        variances = []
+        for sample, parts in map(self._seen.__getitem__, stages):
+            y = (parts[part].baseline.fitted + parts[part].residual)[sample.weights > 0]
+            variances.append(max(y.var(), 1e-12 * _variance(sample)))
+        ordered = np.sort(variances)
+        steps = ordered[1:][ordered[1:] > OTHER_SCALE * ordered[:-1]]
+        return dict(zip(stages, np.searchsorted(steps, variances, side="right").tolist(), strict=True))
+
+    def _terms(self, t: int, part: str, kin: int) -> Terms:
         columns = self.stages[t].columns
-        keys: list[Hashable] = (
-            columns.keys if self.settings.share_stages else [(t, key) for key in columns.keys]
-        )
+        keys: list[Hashable] = [(kin, key) for key in columns.keys]
         free = self.samples[t].structure.with_margins(
             self.settings.unpenalized if part != UNEXPLAINED else ()
         )

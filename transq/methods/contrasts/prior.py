@@ -25,7 +25,9 @@ LIKELY_SHARE = 0.75
 NEGLIGIBLE = 0.02
 
 
-def learn_variances(precision: Floats, score: Floats, is_likely: Bools, chance_of_none: float) -> Floats:
+def learn_variances(
+    precision: Floats, score: Floats, is_likely: Bools, chance_of_none: float, least_precision: float = 0.0
+) -> Floats:
     """The variance of the normal prior that gives each effect its posterior mean; 0 if that is negligible.
 
     The arrays are copies by terms: a term has one size, and an effect in each stage. An effect's own estimate is
@@ -34,11 +36,13 @@ def learn_variances(precision: Floats, score: Floats, is_likely: Bools, chance_o
         (1 + v precision)^(-1/2) exp(v score^2 / (2 (1 + v precision)))
 
     and its posterior mean is `score v / (1 + v precision)`. All are 0 if there are more likely no effects than any.
+
+    The grid's unit is the sampling variance, or `1 / least_precision` if that is smaller.
     """
     is_known = precision > 0
     if not is_known.any():
         return np.zeros(precision.shape)
-    grid = _grid(precision, score)[:, None, None]
+    grid = _grid(precision, score, least_precision)[:, None, None]
     kept = 1 / (1 + grid * precision)
     log_likelihood = (grid * kept * score**2 + np.log(kept)).sum(axis=1) / 2  # sizes by terms
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0)) + 1e-300
@@ -64,12 +68,12 @@ def learn_variances(precision: Floats, score: Floats, is_likely: Bools, chance_o
     return np.where(matters & is_known, gain / (chances * kept).sum(axis=0), 0.0)
 
 
-def _grid(precision: Floats, score: Floats) -> Floats:
+def _grid(precision: Floats, score: Floats, least_precision: float) -> Floats:
     """0, and variances from what all copies together could barely detect up to twice the largest clear effect's."""
     is_clear = (score**2 > LARGE_VARIANCE * precision) & (precision > 0)
-    low = SMALLEST_VARIANCE / _typical(precision.sum(axis=0))
+    low = SMALLEST_VARIANCE / max(_typical(precision.sum(axis=0)), least_precision)
     largest = np.max((score[is_clear] / precision[is_clear]) ** 2, initial=0)
-    high = max(LARGE_VARIANCE / _typical(precision), 2 * largest)
+    high = max(LARGE_VARIANCE / max(_typical(precision), least_precision), 2 * largest)
     return np.append(0, low * (high / low) ** (np.arange(GRID_SIZES) / (GRID_SIZES - 1)))
 
 

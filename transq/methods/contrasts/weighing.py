@@ -81,7 +81,10 @@ class Weighing:
 
     def evidence(self, part: Explained, whole: float) -> Evidence:
         """`whole` is the variance of the whole response."""
-        noise, information = self._noise(part, self.stage.groups, whole, self._centred), []
+        noise, information = (
+            self._noise(self._with_discord(part), self.stage.groups, whole, self._centred),
+            [],
+        )
         scores, squares, expected = np.zeros((3, len(self._views), part.contrasts.shape[1]))
         for g, views in enumerate(self._views):
             left, scores[g] = self._less_absorbed(views, self._information[g], part)
@@ -92,7 +95,8 @@ class Weighing:
                 squares[g] += rows.squares((rows.w * part.residual[self.stage.rows[k]]) ** 2)
                 expected[g] += noise[g] * rows.diagonal
         excess = np.divide(squares, expected, out=np.ones(squares.shape), where=expected > 0)
-        return Evidence(information, 1 / noise, scores, excess)
+        sizes = np.array([sum(len(self._centred[k].w) for k in tasks) for tasks in self.stage.groups], float)
+        return Evidence(information, 1 / noise, scores, excess, sizes)
 
     def _centre(self, k: int, chances: Floats, weights: Floats) -> Centred:
         design, rows = self.stage.columns.contrast, self.stage.rows[k]
@@ -131,6 +135,20 @@ class Weighing:
             score += rows.score(residual) - explained @ columns
         return replace(information, absorbed=np.vstack(absorbed)), score
 
+    def _with_discord(self, part: Explained) -> Explained:
+        """A pilot's residual, with how far each task's contrasts lie from the mean of all counted as noise.
+
+        The first round of learning knows of no difference between tasks. With little other noise, it would explain
+        one by giving every modifier a large variance, and never recover.
+        """
+        if not part.found or len(self._centred) == 1:
+            return part
+        sizes, residual = {k: len(rows.w) for k, rows in self._centred.items()}, part.residual.copy()
+        mean = sum(sizes.get(k, 0) * found for k, found in part.found.items()) / sum(sizes.values())
+        for k, rows in self._centred.items():
+            residual[self.stage.rows[k]] += rows.dot(part.found.get(k, 0) - mean)
+        return replace(part, residual=residual)
+
     def _with_pilot(self, part: Explained, k: int, rows: Centred) -> Floats:
         """A task's residual, with what a pilot fit found of its contrasts put back."""
         residual = part.residual[self.stage.rows[k]]
@@ -144,8 +162,12 @@ class Weighing:
         for k, task in centred.items():
             n, room = len(task.w), task.w @ task.room
             if room > 1e-9 * task.w.sum():  # or else no row had a choice
-                squares[k] = n * ((task.w * part.residual[self.stage.rows[k]]) ** 2 @ task.room) / room
-                df[k] = max(n - part.baseline.df[k], 0)
+                # The rows that took an unlikely action carry this estimate, and may be far fewer than n.
+                share = task.room.sum() ** 2 / (n * task.room @ task.room)
+                squares[k] = (
+                    share * n * ((task.w * part.residual[self.stage.rows[k]]) ** 2 @ task.room) / room
+                )
+                df[k] = share * max(n - part.baseline.df[k], 0)
         unexplained = whole * self.stage.weights.sum() / np.count_nonzero(self.stage.weights)
         overall = sum(squares.values()) / sum(df.values()) if sum(df.values()) >= 1 else unexplained
         variances = [

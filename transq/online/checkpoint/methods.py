@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ...diagnostics import ImportanceWeights, MMDWeights
+from ...diagnostics import AlignedFeatures, ImportanceWeights, MMDWeights
 from ...errors import TransQError, show
 from ...methods import DWOLS, OLS, Lasso, TransLasso
 from ...methods.paper import PaperTransLasso
@@ -18,6 +18,7 @@ _CLASSES: dict[str, Any] = {
     "Lasso": Lasso,
     "OLS": OLS,
     "DWOLS": DWOLS,
+    "AlignedFeatures": AlignedFeatures,
     "ImportanceWeights": ImportanceWeights,
     "MMDWeights": MMDWeights,
 }
@@ -54,6 +55,8 @@ def read_method(saved: Mapping[str, Any] | None) -> Any:
 def as_in_version_1(method: Any, has_source: bool) -> Any:
     """The method that fits as it did when the file was written, before the contrasts had a model of their own."""
     method = method or (TransLasso() if has_source else Lasso())
+    if isinstance(method.shift, MMDWeights):
+        method = dataclasses.replace(method, shift=dataclasses.replace(method.shift, whole_rows=True))
     return (
         dataclasses.replace(method, separate_contrasts=False)
         if isinstance(method, TransLasso | Lasso)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ...api import Call
-from ...errors import check_integer, check_optional_integer
+from ...errors import check_choice, check_integer, check_optional_integer
 from ...fit import Fit
 from ...storage import Functions, read_fit, write_fit
 from ...storage.codecs import Codec, expect, fields, list_of, optional, pairs, typed
-from ...storage.values import FLAG, INTEGER, LABELS, NUMBER, TEXT, VALUE
+from ...storage.values import FLAG, INTEGER, LABELS, MATRIX, NUMBER, TEXT, VALUE
 from ..log import Log
-from ..plan import Plan
+from ..plan import STRATEGIES, Plan
 from ..progress import Progress
+from ..thompson import n_drawn
 from .frames import FRAME
 from .methods import as_in_version_1, read_method, write_method
 
@@ -47,6 +48,7 @@ _PLAN = fields(
         "shows_task": FLAG,
         "explore": Codec(int, lambda saved: check_integer("explore", saved)),
         "refit_every": Codec(VALUE.write, lambda saved: check_optional_integer("refit_every", saved, 1)),
+        "strategy": Codec(str, lambda saved: check_choice("strategy", saved, STRATEGIES)),
         "columns": LABELS,
         "source": optional(FRAME),
     },
@@ -56,6 +58,9 @@ _PROGRESS = fields(
     {
         "kinds": pairs(TEXT, TEXT),
         "due": optional(INTEGER),
+        "draws": optional(
+            list_of(Codec(MATRIX.write, lambda saved: MATRIX.read(saved) if saved else np.zeros((0, 1))))
+        ),
         "warned": Codec(sorted, list_of(TEXT, set).read),
         "random": Codec(_write_random, _read_random),
     },
@@ -94,7 +99,8 @@ def write_agent(plan: Plan, progress: Progress, functions: Functions) -> dict[st
 
 
 def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tuple[Plan, Progress]:
-    saved = {"minimize": False} | saved
+    defaults: dict[str, Any] = {"minimize": False, "strategy": "greedy", "draws": None}
+    saved = defaults | saved
     labels, formulas, actions, methods, rules = (
         [codec.read(stage[key]) for stage in saved["stages"]]
         for key, codec in _stage_table(functions).items()
@@ -116,4 +122,9 @@ def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tup
     expect(waiting <= log.open.keys() - log.finished.keys(), "its episodes disagree")
     expect(fit is None or (fit.policy.sign < 0) == call.minimize, "its fit has another aim")
     expect(fit is None or len(fit.stages) == len(labels), "its fit has other stages")
-    return plan, Progress(log=log, waiting=waiting, fit=fit, **_PROGRESS.read(saved))
+    progress = Progress(log=log, waiting=waiting, fit=fit, **_PROGRESS.read(saved))
+    sizes = list(map(n_drawn, fit.policy.rules)) if fit and plan.strategy == "thompson" else []
+    draws = progress.draws or []
+    expect([len(each) for each in draws] == sizes, "its draws do not match its fit")
+    expect(all(each.shape[1] and np.isfinite(each).all() for each in draws), "its draws are not numbers")
+    return plan, progress
