@@ -194,3 +194,26 @@ def test_stages_may_have_different_methods(other, position):
     design = pair(300, 600, stages=3)
     fit = fitted(design, method=[other if t == position else None for t in range(3)])
     assert design[0][0].value_lost(fit.recommend, 1000) < 0.06
+
+
+def test_a_target_that_took_one_action_keeps_the_sources_contrasts():
+    model = tq.simulate.TwoStage(n_noise=0)
+    source, target = model.sample(300, 1).assign(task="s"), model.sample(40, 2, policy=1).assign(task="t")
+    keys = {"action": "A", "id": "id", "stage": "stage", "task": "task", "target": "t"}
+    fit = tq.qlearn(model.formulas, pd.concat([source, target]), **keys)
+    assert fit.params[2][["A", "A:S", "A:prev_A"]].tolist() == pytest.approx([1, 1, 1], abs=0.2)
+
+
+def test_a_final_outcome_without_noise_and_a_reversed_source_stay_sparse():
+    """There are more columns than rows, and the earlier reward is a thousand times smaller."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(600, 40))).add_prefix("x")
+    rows = rows.assign(
+        id=rows.index // 2, stage=rows.index % 2, A=rng.choice(6, 600, p=[0.1] * 4 + [0.3] * 2)
+    )
+    rows["task"] = rows["id"] % 2
+    outcome = np.where((rows["A"] >= 4) == (rows["task"] == 0), 100, -100)
+    rows["R"] = np.where(rows["stage"] == 1, outcome, 0.1 * rng.normal(size=600))
+    fit = tq.qlearn("R ~ C(A) * .", rows, action="A", id="id", stage="stage", task="task", target=0)
+    q = fit.predict(rows.sample(frac=1, random_state=0).assign(x0=0), stage=1)
+    assert np.abs(q.to_numpy() - ([-100] * 4 + [100] * 2)).max() < 1

@@ -144,7 +144,9 @@ class Weighing:
         if not part.found or len(self._centred) == 1:
             return part
         sizes, residual = {k: len(rows.w) for k, rows in self._centred.items()}, part.residual.copy()
-        mean = sum(sizes.get(k, 0) * found for k, found in part.found.items()) / sum(sizes.values())
+        mean = np.sum([sizes.get(k, 0) * found for k, found in part.found.items()], axis=0) / sum(
+            sizes.values()
+        )
         for k, rows in self._centred.items():
             residual[self.stage.rows[k]] += rows.dot(part.found.get(k, 0) - mean)
         return replace(part, residual=residual)
