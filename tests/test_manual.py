@@ -12,7 +12,7 @@ from tests.release.interface import public_objects
 
 ROOT = Path(__file__).parents[1]
 # Of methods and weights.
-FOR_THE_BACKWARD_PASS = {"fit", "settled", "is_outgrown", "check_terms", "row_weights"}
+FOR_THE_BACKWARD_PASS = {"fit", "settled", "is_outgrown", "check_terms", "row_weights", "alignments"}
 
 
 def public_functions():
@@ -20,7 +20,7 @@ def public_functions():
         if not isinstance(value, type):
             yield name, value
             continue
-        is_setting = issubclass(value, tq.Method) or name.endswith("Weights")
+        is_setting = issubclass(value, tq.Method) or name.endswith(("Weights", "AlignedFeatures"))
         for member, function in inspect.getmembers(value, inspect.isfunction):
             if not member.startswith("_") and not (is_setting and member in FOR_THE_BACKWARD_PASS):
                 yield f"{name}.{member}", function
