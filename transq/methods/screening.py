@@ -107,7 +107,7 @@ class Screen:
 
     def _gram(self, members: tuple[int, ...]) -> Gram:
         if members not in self._grams:
-            if sum(g.moments.nbytes + g.weights.nbytes for g in self._grams.values()) > _CACHE_BYTES:
+            if sum(g.nbytes for g in self._grams.values()) > _CACHE_BYTES:
                 self._grams.clear()
             shares = np.isin(np.arange(self.sample.n_tasks), members).astype(float)
             self._grams[members] = self.basis.gram(self.sample.gram(shares))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from . import kernels
+from .rows import Stock, WeightedRows
 
 MOST_MOMENTS = 4_000_000  # numbers that a Gram matrix holds in place of its rows: 32 MB
 _NO_MOMENTS = np.empty((0, 0, 0))
@@ -43,6 +44,12 @@ class Design:
     @property
     def n_actions(self) -> int:
         return self.maps.shape[0] // self.states.shape[1]
+
+    @cached_property
+    def packed_maps(self) -> kernels.Maps:
+        """The maps, as the compiled loops take them."""
+        took, state = np.divmod(self.maps.indices.astype(np.uint32), np.uint32(self.states.shape[1]))
+        return self.maps.indptr.astype(np.uint32), took, state, self.maps.data
 
     def take(self, rows: Any) -> Design:
         return Design(np.ascontiguousarray(self.states[rows]), self.action[rows], self.maps)
@@ -139,21 +146,31 @@ def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
 
 @dataclass(frozen=True)
 class Gram:
-    """X'WX / sum(W), formed only a column at a time. Grams of disjoint rows add and subtract."""
+    """X'WX / sum(W), of which only the columns in use are formed. Grams of disjoint rows add and subtract."""
 
     design: Design
     weights: Floats
     moments: Floats  # empty when the rows are used instead
+    # Without moments: the Gram matrix of which this is the rest, and the part that was taken from it. The folds of a
+    # cross-validation then share the whole's columns.
+    difference: tuple[Gram, Gram] | None = None
+    _rows: WeightedRows | None = field(default=None, repr=False)
 
     def __add__(self, other: Gram) -> Gram:
         return Gram(self.design, self.weights + other.weights, self.moments + other.moments)
 
     def __sub__(self, other: Gram) -> Gram:
-        return Gram(self.design, self.weights - other.weights, self.moments - other.moments)
+        difference = None if self.moments.size else (self, other)
+        return Gram(self.design, self.weights - other.weights, self.moments - other.moments, difference)
 
     def on(self, design: Design) -> Gram:
         """The Gram matrix of another design with the same rows and state columns."""
-        return Gram(design, self.weights, self.moments)
+        return Gram(design, self.weights, self.moments, _rows=self.rows)
+
+    @cached_property
+    def rows(self) -> WeightedRows:
+        design = self.design
+        return self._rows or WeightedRows(design.states, design.action, self.weights, design.n_actions)
 
     @cached_property
     def total(self) -> float:
@@ -170,24 +187,53 @@ class Gram:
         return self.total**2 / float(self.weights @ self.weights) if self.n else 0.0
 
     @cached_property
-    def packed(self) -> tuple[Any, ...]:
-        """The arrays, as the compiled kernels take them."""
-        design, maps = self.design, self.design.maps
-        indptr, indices = maps.indptr.astype(np.int32, copy=False), maps.indices.astype(np.int32, copy=False)
-        return (
-            design.states,
-            design.action,
-            self.weights,
-            self.moments,
-            indptr,
-            indices,
-            maps.data,
-            self.total,
-        )
+    def stock(self) -> Stock:
+        return Stock(self.design.n_columns)
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly what it holds beyond the design."""
+        rows = 0 if self.moments.size else self.n * self.design.states[0].nbytes
+        return rows + self.moments.nbytes + self.weights.nbytes + self.stock.values.nbytes
+
+    def form(self, columns: Ints) -> None:
+        """Put these columns in the stock."""
+        columns = columns[self.stock.place[columns] < 0]
+        if not columns.size:
+            return
+        if self.difference:
+            whole, part = self.difference
+            sums = whole.total * whole.columns(columns) - (
+                part.total * part._formed(columns) if part.n else 0
+            )
+            self.stock.add(columns, sums / self.total)
+        else:
+            self.stock.add(columns, self._formed(columns))
+
+    def _formed(self, columns: Ints) -> Floats:
+        design, maps = self.design, self.design.packed_maps
+        products = np.zeros((design.n_actions, len(columns), design.states.shape[1]))
+        if self.moments.size:
+            kernels.moment_products(maps, columns, self.moments, products)
+        else:
+            self.rows.products(maps, columns, products)
+        out = np.empty((len(columns), design.n_columns))
+        kernels.gather_products(maps, products, self.total, out)
+        return out
 
     def columns(self, columns: Ints) -> Floats:
         """The chosen columns, one to a row."""
-        return kernels.gram_columns(self.packed, self.design.n_actions, columns.astype(np.int64))
+        self.form(columns.astype(np.int64, copy=False))
+        return self.stock.values[self.stock.place[columns]]
+
+    def entries(self, first: Ints, second: Ints) -> Floats:
+        """The entries at these pairs of columns."""
+        maps, margins = self.design.packed_maps, _NO_MOMENTS if self.moments.size else self.rows.margins
+        out, is_unknown = np.zeros(len(first)), np.zeros(len(first), bool)
+        kernels.entries_from_moments(maps, first, second, self.moments, margins, out, is_unknown)
+        if is_unknown.any():
+            out[is_unknown] = self.rows.entries(maps, first[is_unknown], second[is_unknown])
+        return out / self.total if self.total else out
 
     def dot(self, coef: Floats) -> Floats:
         design = self.design
@@ -198,17 +244,13 @@ class Gram:
     @cached_property
     def magnitudes(self) -> Floats:
         """Each column's size before cancellation among its state columns, which sets its rounding error."""
-        design = self.design
-        if self.moments.size:
-            squares = np.maximum(np.einsum("aii->ai", self.moments), 0)
-        else:
-            squares = kernels.row_sums(design.states**2, design.action, self.weights, design.n_actions)
-        return design.gather(np.sqrt(squares / self.total), absolute=True)
+        squares = np.einsum("aii->ai", self.moments) if self.moments.size else self.rows.margins[1]
+        return self.design.gather(np.sqrt(np.maximum(squares, 0) / self.total), absolute=True)
 
     @cached_property
     def diagonal(self) -> Floats:
         every = np.arange(self.design.n_columns, dtype=np.int64)
-        return np.maximum(kernels.gram_entries(self.packed, every, every), 0)
+        return np.maximum(self.entries(every, every), 0)
 
     def randomised_diagonal(self) -> Floats:
         """The diagonal if the same actions had been dealt to the rows at random."""
@@ -227,7 +269,7 @@ class Gram:
             return np.stack([self.columns(r)[:, c] for r, c in zip(rows, columns, strict=True)])
         first, second = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
         pairs = (first.flatten().astype(np.int64), second.flatten().astype(np.int64))
-        return kernels.gram_entries(self.packed, *pairs).reshape(first.shape)
+        return self.entries(*pairs).reshape(first.shape)
 
     def mean(self, values: Floats) -> float:
         """The weighted mean over the rows."""

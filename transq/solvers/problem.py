@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats
-from . import kernels
 from .design import Gram
+from .homotopy import homotopy
 
 GRID_POINTS = 100  # at most; they span seven decades, and the path nearly always ends sooner
 PATH_ROOM = 0.8  # terms for each row at which an automatic path ends, since the fit is about to interpolate
@@ -92,17 +92,8 @@ class Problem:
         grid = np.empty(GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
         room = max(int(PATH_ROOM * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
         most = min(room + int(np.count_nonzero(self.ridge)), int(np.isfinite(self.factors).sum()))
-        reached, *solutions = kernels.homotopy(
-            gram.packed,
-            gram.design.n_actions,
-            self.cross,
-            self.square,
-            self.factors.copy(),
-            self.ridge.copy(),
-            grid,
-            gram.n,
-            most,
-            automatic,
+        reached, *solutions = homotopy(
+            gram, self.cross, self.square, self.factors, self.ridge, grid, most, automatic
         )
         kept = np.minimum(np.arange(max(reached, 1) if automatic else len(grid)), max(reached - 1, 0))
         return Path(grid[: len(kept)], *(values[kept] for values in solutions))
