@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import time
 import warnings
 from typing import Any
@@ -25,6 +26,7 @@ SHAPES = {
     "binomial_scarce": Wide(100, 500, 500, family="binomial"),
     "binomial": Wide(200, 2000, 500, family="binomial"),
 }
+_CALLS = itertools.count()
 
 
 def held_out_error(shape: Wide, predictor: np.ndarray, y: np.ndarray) -> float:
@@ -35,7 +37,8 @@ def held_out_error(shape: Wide, predictor: np.ndarray, y: np.ndarray) -> float:
 
 def ours(shape: Wide, seed: int) -> tuple[float, float, float]:
     """The seconds from the frame to the fit, its held-out error, and its violation of optimality."""
-    data, new, start = shape.sample(seed), shape.sample(seed, 3000), time.perf_counter()
+    names = f"x{next(_CALLS)}_"  # new each time, so that the formula is parsed anew
+    data, new, start = shape.sample(seed, prefix=names), shape.sample(seed, 3000), time.perf_counter()
     fit = tq.qlearn(shape.FORMULA, data, **LONG, method=tq.TransLasso(family=shape.family))
     took, error = (
         time.perf_counter() - start,

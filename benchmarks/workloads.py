@@ -67,7 +67,7 @@ class Wide:
 
     FORMULA = "R ~ A * ."
 
-    def sample(self, seed: int, n_new: int = 0) -> pd.DataFrame:
+    def sample(self, seed: int, n_new: int = 0, prefix: str = "x") -> pd.DataFrame:
         """The study, or else `n_new` target subjects. The truth is the same for every seed."""
         rng, n = np.random.default_rng([seed, n_new]), n_new or self.n_target + self.n_source
         x = lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal((n, self.p + 20)))[:, 20:]
@@ -86,9 +86,8 @@ class Wide:
             "stage": 1,
             "task": np.where(task, np.char.add("s", task.astype(str)), "target"),
         }
-        return pd.concat(
-            [pd.DataFrame(x).add_prefix("x"), pd.DataFrame(keys | {"A": action, "R": reward})], axis=1
-        )
+        covariates = pd.DataFrame(x).add_prefix(prefix)
+        return pd.concat([covariates, pd.DataFrame(keys | {"A": action, "R": reward})], axis=1)
 
     def columns(self, rows: pd.DataFrame) -> np.ndarray:
         x, action = rows.iloc[:, : self.p].to_numpy(), rows[["A"]].to_numpy()

@@ -1,50 +1,24 @@
-"""Learning a stage's coding from its complete rows. patsy chooses the contrasts and names the columns."""
+"""Learning a stage's coding from its complete rows."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import patsy
-import patsy.builtins
 
 from ..arrays import LARGEST, Floats, thinned
-from ..errors import TransQError, few, warn
+from ..errors import TransQError, warn
 from ..trajectories import Actions, Rows, read_actions
-from .encoder import Encoder, Factor, Subterm
+from .encoder import Encoder, Factor
 from .expression import Expression, Value, count_margins
 from .limits import check_design, check_margins
 from .parse import Term
+from .patsy_coding import Stub, code_terms
 from .rowwise import is_row_wise
 from .transforms import State
-
-
-@dataclass(frozen=True)
-class _Stub:
-    """A factor as patsy sees it: only its levels or its width."""
-
-    label: str
-    levels: tuple[Any, ...] | None
-    width: int
-    signature: tuple[Any, ...]  # keeps apart what compares equal, such as the levels 1 and True
-    contrast: Any = field(default=None, compare=False)
-    origin = None
-
-    def name(self) -> str:
-        return self.label
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        if self.levels is None:
-            return np.zeros((1, self.width))
-        return patsy.builtins.C([self.levels[0]], self.contrast, levels=list(self.levels))
 
 
 def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: int) -> Encoder:
@@ -71,15 +45,14 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
             factor = Factor(expression, state, _levels(expression, rows, state, value, actions))
         factors.append(factor)
         signature = (expression.code, *map(type, factor.levels or ()))
-        stubs.append(_Stub(expression.name, factor.levels, len(factor.origin), signature, value.contrast))
+        stubs.append(Stub(expression.name, factor.levels, len(factor.origin), signature, value.contrast))
     shape = tuple(tuple(number[id(factor)] for factor in term) for term in terms)
     _check_size(shape, stubs, n_rows)
     if () in shape and any(stub.label == "Intercept" and stub.levels is None for stub in stubs):
         raise TransQError(
             "The column 'Intercept' has the name of the formula's own intercept. Rename or drop it."
         )
-    code = _coded if all(stub.contrast is None for stub in stubs) else _coded.__wrapped__
-    names, subterms = code(shape, tuple(stubs))
+    names, subterms = code_terms(shape, stubs)
     if not names:
         raise TransQError("The formula has no terms at this stage. Keep its intercept.")
     return Encoder(names, factors, subterms, actions)
@@ -106,7 +79,7 @@ def _origin(values: Floats) -> list[float]:
     if np.isnan(some).any():
         some = values[~np.isnan(values).any(axis=1)]
     low, high = some.min(axis=0), some.max(axis=0)
-    if max(np.nanmax(values), -np.nanmin(values)) > LARGEST:
+    if np.fmax.reduce(np.abs(values), axis=None) > LARGEST:
         raise TransQError(f"A covariate exceeds {LARGEST:g}, which cannot be squared safely. Rescale it.")
     middle = (low + high) / 2
     return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
@@ -138,7 +111,7 @@ def _check_row_wise(
     warn(f"{cause} new data. {remedy}")
 
 
-def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows: int) -> None:
+def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[Stub], n_rows: int) -> None:
     """Refuse a design beyond the limits before anything of its size is allocated."""
     sizes = [stub.width if stub.levels is None else len(stub.levels) for stub in stubs]
     present = {frozenset(term) for term in terms}
@@ -152,35 +125,3 @@ def _check_size(terms: Sequence[tuple[int, ...]], stubs: Sequence[_Stub], n_rows
             f"Its largest term, {largest}, has {max(widths):,} columns; is an id being used as a category?"
         )
         check_design(n_rows, sum(widths), cause)
-
-
-@functools.lru_cache(maxsize=32)
-def _coded(
-    terms: tuple[tuple[int, ...], ...], stubs: tuple[_Stub, ...]
-) -> tuple[tuple[str, ...], list[Subterm]]:
-    """patsy's column names, and how it codes each term."""
-    termlist = [patsy.Term([stubs[f] for f in term]) for term in terms]
-    try:
-        with np.errstate(all="ignore"):
-            info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[
-                0
-            ]
-    except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError, IndexError) as error:
-        named = ", ".join(
-            f"{s.label} with levels {few(s.levels or (), 10)}" for s in stubs if s.contrast is not None
-        )
-        raise TransQError(
-            f"The terms cannot be coded ({named}): {getattr(error, 'message', error)}"
-        ) from None
-    number = {stub: f for f, stub in enumerate(stubs)}
-    subterms = []
-    for term, codings in info.term_codings.items():
-        for coding in codings:
-            matrices = [coding.contrast_matrices.get(stub) for stub in coding.factors]
-            contrasts = tuple(None if m is None else np.asarray(m.matrix, dtype=float) for m in matrices)
-            if not all(np.isfinite(matrix).all() for matrix in contrasts if matrix is not None):
-                raise TransQError(
-                    f"The contrasts of {term.name()} are not finite: it has too many levels for them."
-                )
-            subterms.append(Subterm(term.name(), tuple(number[stub] for stub in coding.factors), contrasts))
-    return tuple(info.column_names), subterms

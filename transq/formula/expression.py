@@ -60,7 +60,7 @@ class Expression:
     def __init__(
         self, name: str, code: str, functions: Scope | None = None, column: str | None = None
     ) -> None:
-        self.name, self.code, self.functions = name, code, copy.copy({} if functions is None else functions)
+        self.name, self.code, self.functions = name, code, {} if functions is None else copy.copy(functions)
         self.variables = [Variable(column)] if column is not None else []
         self.transforms: list[str] = []
         self.may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with

@@ -33,14 +33,16 @@ def describe_structure(encoder: Encoder) -> Structure:
         roles = {encoder.roles[f] for f in subterm.factors}
         stop = start + math.prod(encoder.widths(subterm))
         split = _split_by_level(encoder, subterm)
-        kept, level_cells = _power(encoder, split), cells.of(subterm, split) if split else ()
+        kept, level_cells = (_power(encoder, split), cells.of(subterm, split)) if split else (power, ())
         blocks.append(
             Block(
                 *(subterm.term, start, stop, power.total(), margins),
                 uses_action=bool(roles - {"state"}),
                 action_only=roles == {"action"},
                 cells=level_cells,
-                cell_margins=tuple(m for m in margins if powers[m] >= kept) if split else (),
+                cell_margins=tuple(
+                    m for m in margins if split and all(powers[m][key] >= n for key, n in kept.items())
+                ),
                 cell_names=_cell_names(encoder, subterm, split) if level_cells else (),
                 keeps_columns=all(len(levels) == 2 for levels in split.values()),
             )
@@ -81,7 +83,8 @@ def _cell_names(encoder: Encoder, subterm: Subterm, split: dict[int, Floats]) ->
 def _power(encoder: Encoder, factors: Any) -> Counter[Any]:
     power: Counter[Any] = Counter()
     for f in factors:
-        power.update(encoder.factors[f].expression.powers)
+        for key, n in encoder.factors[f].expression.powers.items():
+            power[key] += n
     return power
 
 

@@ -156,6 +156,5 @@ def _folded(label: Any) -> str:
 
 
 def _is_flag(column: Column) -> bool:
-    return bool(
-        np.isin(column.values[:20], (0, 1)).any() and set(np.unique(column.values[~column.missing])) == {0, 1}
-    )
+    may_be = not {0, 1}.isdisjoint(column.values[:20].tolist())
+    return may_be and set(np.unique(column.values[~column.missing])) == {0, 1}

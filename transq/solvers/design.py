@@ -201,25 +201,23 @@ class Gram:
         columns = columns[self.stock.place[columns] < 0]
         if not columns.size:
             return
-        if self.difference:
+        out = self.stock.room_for(columns)
+        if self.difference and self.total:
             whole, part = self.difference
-            sums = whole.total * whole.columns(columns) - (
-                part.total * part._formed(columns) if part.n else 0
-            )
-            self.stock.add(columns, sums / self.total)
+            part._write(columns, -self.total, out)
+            out += whole.columns(columns) * (whole.total / self.total)
         else:
-            self.stock.add(columns, self._formed(columns))
+            self._write(columns, self.total, out)
 
-    def _formed(self, columns: Ints) -> Floats:
+    def _write(self, columns: Ints, divisor: float, out: Floats) -> None:
+        """These columns of `X'WX / divisor`."""
         design, maps = self.design, self.design.packed_maps
         products = np.zeros((design.n_actions, len(columns), design.states.shape[1]))
         if self.moments.size:
             kernels.moment_products(maps, columns, self.moments, products)
         else:
             self.rows.products(maps, columns, products)
-        out = np.empty((len(columns), design.n_columns))
-        kernels.gather_products(maps, products, self.total, out)
-        return out
+        kernels.gather_products(maps, products, divisor, out)
 
     def columns(self, columns: Ints) -> Floats:
         """The chosen columns, one to a row."""

@@ -72,11 +72,12 @@ class Stock:
     def __init__(self, p: int) -> None:
         self.values, self.place, self.size = np.empty((0, p)), np.full(p, -1), 0
 
-    def add(self, columns: Ints, values: Floats) -> None:
-        end = self.size + len(columns)
-        if end > len(self.values):
-            room = np.empty((max(min(3 * end, len(self.place)), end), len(self.place)))
-            room[: self.size] = self.values[: self.size]
-            self.values = room
-        self.values[self.size : end], self.place[columns] = values, np.arange(self.size, end)
-        self.size = end
+    def room_for(self, columns: Ints) -> Floats:
+        """The rows to which these further columns are to be written."""
+        start, self.size = self.size, self.size + len(columns)
+        if self.size > len(self.values):
+            larger = np.empty((max(min(4 * self.size + 128, len(self.place)), self.size), len(self.place)))
+            larger[:start] = self.values[:start]
+            self.values = larger
+        self.place[columns] = np.arange(start, self.size)
+        return self.values[start : self.size]

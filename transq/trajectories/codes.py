@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from typing import Any, NamedTuple
@@ -30,14 +31,14 @@ class Limits(NamedTuple):
 
 def code_limits(values: Floats, ranges: float = _FAR) -> Limits:
     """Any negative code is far off in a column that is otherwise never negative."""
-    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    low, high = float(np.fmin.reduce(values, initial=np.inf)), float(np.fmax.reduce(values, initial=-np.inf))
     if low in _NUMBERS or high in _NUMBERS:
         rest = values[~np.isin(values, (*_NUMBERS, *_COMPANIONS))]
         negative = np.unique(rest[rest < 0])
         if len(negative) <= 3 and np.isin(negative, range(-8, 0)).all():  # such as -1 and -8, beside -9
             rest = rest[rest >= 0]
         low, high = np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf)
-    if not (np.isfinite(low) and np.isfinite(high)):
+    if not (math.isfinite(low) and math.isfinite(high)):
         return Limits(-np.inf, np.inf)
     span = max(high - low, 4.0)  # so that a neighbour of a few whole numbers is not far
     below = [code for code in _NUMBERS if code < 0 and (low >= 0 or low - code > ranges * span)]
@@ -63,10 +64,9 @@ def missing_codes(column: Column) -> list[Any]:
         codes = [level for level in column.present_levels() if _TEXT.fullmatch(str(level).strip().casefold())]
         keys = map(label_key, column.levels)
         values = column.recode([key if _is_float(key) else np.nan for key in keys])
-    suspects, counts = np.unique(
-        values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))], return_counts=True
-    )
-    if suspects.size:
+    far_off = values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))]
+    if far_off.size:
+        suspects, counts = np.unique(far_off, return_counts=True)
         codes += [int(code) for code in suspects[(counts > 1) | _beyond(suspects, code_limits(values))]]
     return codes
 

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ class Column:
         return self.levels is not None and all(isinstance(level, bool) for level in self.levels)
 
     def take(self, positions: Any) -> Column:
-        return replace(self, values=self.values[positions])
+        return Column(self.values[positions], self.levels, self.complaint)
 
     def recode(self, new: Sequence[Any]) -> Floats:
         """Replace each level by its entry in `new`."""

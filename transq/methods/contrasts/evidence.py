@@ -54,12 +54,30 @@ class Centred:
         """`sum(w z~ residual)`."""
         return self.gaps.maps.T @ ((self._surprise * (self.w * residual)) @ self.x).ravel()
 
+    def _scores(self, values: Floats) -> Floats:
+        """`score` for each row of `values`."""
+        weighted = values * self.w
+        if self._arms is None:
+            sums = (weighted[:, None, :] * self._surprise).reshape(-1, len(self.w)) @ self.x
+        else:
+            by_arm = np.array(
+                [weighted.take(rows, axis=1) @ self.x.take(rows, axis=0) for rows in self._arms]
+            )
+            sums = np.einsum("ka,kms->mas", self.surprise[[rows[0] for rows in self._arms], 1:], by_arm)
+        return sums.reshape(len(values), -1) @ self.gaps.maps
+
+    @cached_property
+    def _arms(self) -> list[Ints] | None:
+        """The rows that took each action, if all have the same chances. An arm's rows then share their surprise."""
+        if not (self.chances == self.chances[0]).all():
+            return None
+        return [np.flatnonzero(self.action == a) for a in np.unique(self.action)]
+
     def absorbed(self, baseline: Design, columns: Ints, residual: Floats) -> tuple[Floats, Floats]:
         """Z~ and the residual in an orthonormal basis of these baseline columns: what they explain of each."""
         if missing := [j for j in columns.tolist() if j not in self._by_column]:
             values = baseline.maps[:, missing].toarray().T @ baseline.states.T
-            weighted = ((values * self.w)[:, None, :] * self._surprise).reshape(-1, len(self.w))
-            scores = (weighted @ self.x).reshape(len(missing), -1) @ self.gaps.maps
+            scores = self._scores(values)
             self._by_column |= zip(missing, zip(values, scores, strict=True), strict=True)
         x, scores = (
             np.array(side) for side in zip(*map(self._by_column.__getitem__, columns.tolist()), strict=True)
@@ -101,10 +119,10 @@ class Centred:
         if maps.shape[0] > 2 * maps.shape[1]:  # as when a dose with many levels enters as a line
             return np.sum([rows.T @ rows for rows in (chunk @ maps for chunk in chunks)], axis=0)
         total = np.zeros((maps.shape[0], maps.shape[0]))
-        if (self.chances == self.chances[0]).all():  # the rows that took an action then share their surprise
-            actions, first = np.unique(self.action, return_index=True)
-            rooted = (self.x[self.action == a] * np.sqrt(self.w[self.action == a])[:, None] for a in actions)
-            moments, surprise = np.array([x.T @ x for x in rooted]), self.surprise[first, 1:]
+        if self._arms is not None:
+            rooted = (self.x.take(rows, axis=0) * np.sqrt(self.w[rows])[:, None] for rows in self._arms)
+            moments = np.array([x.T @ x for x in rooted])
+            surprise = self.surprise[[rows[0] for rows in self._arms], 1:]
             total = np.tensordot(surprise[:, :, None] * surprise[:, None, :], moments, (0, 0))
             total = total.transpose(0, 2, 1, 3).reshape(maps.shape[0], -1)
         else:

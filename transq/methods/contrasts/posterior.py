@@ -69,19 +69,19 @@ class Posterior:
         for reduced in self._reduced.values():
             score[reduced.place] += reduced.score[reduced.shared]
         root = np.sqrt(self.common_variance[self._active])
-        self._inverse = _damped_inverse(sum(self._blocks.values(), np.zeros((size, size))), root)
-        self._covariance = self._inverse * np.outer(root, root)
-        self._mean = self._covariance @ score
+        half = _damped_half_inverse(sum(self._blocks.values(), np.zeros((size, size))), root)
+        self._left = np.einsum("ij,ij->j", half, half)  # the share of each prior variance that is left
+        self._half = half * root  # the common effects' covariance is `half' half`
+        self._mean = (self._half @ score) @ self._half
 
     def _has_all(self, reduced: _Reduced) -> bool:
         """Whether the stage has all the common effects, in their order. It then needs no indexing, which is slow."""
         return np.array_equal(reduced.place, np.arange(len(self._active)))
 
-    def _common_covariance(self, reduced: _Reduced) -> Floats:
+    def _whitened(self, reduced: _Reduced, rows: Floats) -> Floats:
+        """B such that `B'B = rows' C rows`, where C is the covariance of the stage's common effects."""
         return (
-            self._covariance
-            if self._has_all(reduced)
-            else self._covariance[np.ix_(reduced.place, reduced.place)]
+            _lower_times(self._half, rows) if self._has_all(reduced) else self._half[:, reduced.place] @ rows
         )
 
     def _reduce(self, t: int) -> _Reduced:
@@ -92,7 +92,8 @@ class Posterior:
         inverse: Floats = np.zeros((0, 0))
         if own.size:
             own_rows, root = evidence.rows(own), np.sqrt(v[own])
-            inverse = _damped_inverse(own_rows[:, own], root)
+            half = _damped_half_inverse(own_rows[:, own], root)
+            inverse = half.T @ half
             covariance = inverse * np.outer(root, root)
             gain, mean = covariance @ own_rows, covariance @ score[own]
             rows -= own_rows[:, shared].T @ gain
@@ -123,7 +124,8 @@ class Posterior:
         own = reduced.own[reduced.own < p]
         active, out = np.union1d(own, reduced.shared[reduced.shared < p]), np.zeros(p)
         by_common = (active[:, None] == reduced.shared) - v[active, None] * reduced.rows[:, active].T
-        covariance = by_common @ self._common_covariance(reduced) @ by_common.T
+        whitened = self._whitened(reduced, by_common.T)
+        covariance = whitened.T @ whitened
         at = np.searchsorted(active, own)
         covariance[np.ix_(at, at)] += reduced.inverse[: len(own), : len(own)] * np.sqrt(
             np.outer(v[own], v[own])
@@ -148,15 +150,16 @@ class Posterior:
             score[at] += reduced.score[here]
             raw[at] += self.evidence[t].diagonal[here]
             variance[at] += self.evidence[t].variance[here]
-        gain, left = self._covariance @ rows, np.ones(size)
-        precision, score = diagonal - np.einsum("ij,ij->j", rows, gain), score - self._mean @ rows
-        precision[self._active] = gain[np.arange(len(u)), self._active] / u
-        score[self._active], left[self._active] = self._mean / u, np.diag(self._inverse)
+        whitened, left = _lower_times(self._half, rows), np.ones(size)
+        precision, score = diagonal - np.einsum("ij,ij->j", whitened, whitened), score - self._mean @ rows
+        precision[self._active] = np.einsum("ij,ij->j", self._half, whitened[:, self._active]) / u
+        score[self._active], left[self._active] = self._mean / u, self._left
         return _without_own_prior(precision, score, left, raw, variance)
 
     def own_likelihood(self, t: int) -> Likelihood:
         reduced, evidence = self._reduced[t], self.evidence[t]
-        explained = np.einsum("ij,ij->j", reduced.rows, self._common_covariance(reduced) @ reduced.rows)
+        whitened = self._whitened(reduced, reduced.rows)
+        explained = np.einsum("ij,ij->j", whitened, whitened)
         left = np.ones(len(explained))
         left[reduced.own] = np.diag(reduced.inverse) + (self.variance[t] * explained)[reduced.own]
         score = reduced.score - self._mean[reduced.place] @ reduced.rows
@@ -178,15 +181,19 @@ def _without_own_prior(
     return Likelihood(factor * precision, factor * score, excess)
 
 
-def _damped_inverse(information: Floats, root: Floats) -> Floats:
-    """`(I + R H R)^-1`, with R the diagonal matrix of `root`."""
+def _damped_half_inverse(information: Floats, root: Floats) -> Floats:
+    """The lower triangular B with `B'B = (I + R H R)^-1`, where R is the diagonal matrix of `root`."""
     if not root.size:
         return np.zeros((0, 0))
-    matrix = information * np.outer(root, root)
+    matrix = information * root * root[:, None]
     matrix[np.diag_indices(len(root))] += 1
-    factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
+    upper, failed = linalg.lapack.dpotrf(matrix.T)
     if failed:  # by rounding, where columns are dependent and their priors wide
         values, vectors = np.linalg.eigh(matrix)
-        return (vectors / np.maximum(values, 1)) @ vectors.T
-    lower = linalg.lapack.dpotri(factor, lower=True)[0]
-    return lower + np.tril(lower, -1).T
+        upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 1))).T, mode="r")
+    return linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
+
+
+def _lower_times(lower: Floats, rows: Floats) -> Floats:
+    """`lower @ rows` for a lower triangular matrix, in half the time."""
+    return linalg.blas.dtrmm(1.0, lower.T, rows.T, side=1).T if rows.size else rows

@@ -111,7 +111,7 @@ class _Step:
 
     def __init__(self, x: Floats, taken: Floats, w: Floats) -> None:
         self.x, self.taken, self.w = x, taken, w
-        self.means = w @ x[:, 1:] / w.sum()
+        self.means = (w @ x)[1:] / w.sum()
 
     def fit(self, offset: Floats, suspects: Bools, takes: Covariates) -> Floats:
         """Covariates by actions: intercepts, and slopes on the covariates that predict the action."""
