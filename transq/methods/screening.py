@@ -100,7 +100,7 @@ class Screen:
             )
             members = tuple(sorted(self.sources[np.argsort(distance, kind="stable")[:size]].tolist()))
             gram = self._gram(members)
-            coef = self._quick(gram + target if self.pool_target else gram, sample.y - levels)
+            coef = self._quick(gram.extended(target) if self.pool_target else gram, sample.y - levels)
             correction = self._quick(target, sample.y - self.design.dot(coef), self.correction_factors)
             coef = coef + correction
             yield members, coef, int(np.count_nonzero(correction[self.correction_factors > 0]))

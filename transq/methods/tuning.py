@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..solvers import Gram, LogisticProblem, Path, Problem, Solution, solve, solve_logistic
+from ..solvers.homotopy import GRID_RATIO
 from .base import Binary, Sample
 from .basis import Basis
 
@@ -198,6 +199,9 @@ def _tune_working(whole: Problem, folds: Folds, choices: Choices, fold_responses
     tuned = tune(whole, folds, working, fold_responses)
     penalty = curvature * tuned.step.penalty if given is None else given
     step = replace(tuned.step, penalty=penalty, ridge=curvature * tuned.step.ridge, has_prior=given is None)
+    if given is None and not tuned.coef[tuned.step.factors > 0].any():
+        # That penalty only just keeps a column out. On the logistic loss it might enter, and be refitted in full.
+        step = replace(step, penalty=penalty / GRID_RATIO, relax=0.0 if choices.relax is True else step.relax)
     curve = tuned.curve and tuned.curve | {"penalty": [curvature * each for each in tuned.curve["penalty"]]}
     return replace(tuned, step=step, curve=curve)
 

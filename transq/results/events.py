@@ -10,6 +10,8 @@ from ..solvers.logistic import LogisticProblem, is_separated
 from .training import Training
 
 _FEWEST_EVENTS = 5  # with fewer, even the target's overall risk is known only to within a factor of 2.5
+# The largest terms of a fit with shrunken contrasts. Hundreds of faint ones could separate any outcomes.
+_MOST_TESTED = 30
 
 
 def scarce_outcomes(training: Training) -> dict[int, int]:
@@ -32,5 +34,9 @@ def separates(learnt: Learnt) -> bool:
     coef, y = np.nan_to_num(coef), np.clip(np.nan_to_num(learnt.y), 0, 1)
     if not np.isin(y[learnt.weights > 0], (0, 1)).any():
         return False
+    if learnt.fit.details.effects and np.count_nonzero(coef) > _MOST_TESTED:
+        design, w = learnt.stage.design, learnt.weights
+        spread = np.sqrt(np.maximum(design.gram(w).diagonal - (design.tdot(w) / w.sum()) ** 2, 0))
+        coef[1 + np.argsort(-np.abs(coef * spread)[1:])[_MOST_TESTED:]] = 0
     problem = LogisticProblem(learnt.stage.design, learnt.weights, y, 0 * y, np.ones(len(coef)), 0 * coef)
     return is_separated(problem, coef)

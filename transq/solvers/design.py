@@ -151,17 +151,21 @@ class Gram:
     design: Design
     weights: Floats
     moments: Floats  # empty when the rows are used instead
-    # Without moments: the Gram matrix of which this is the rest, and the part that was taken from it. The folds of a
-    # cross-validation then share the whole's columns.
-    difference: tuple[Gram, Gram] | None = None
+    # Without moments: a Gram matrix, and a few rows that were added to it (1) or taken from it (-1) to give this one.
+    # The folds of a cross-validation then share its columns.
+    origin: tuple[Gram, Gram, int] | None = None
     _rows: WeightedRows | None = field(default=None, repr=False)
 
     def __add__(self, other: Gram) -> Gram:
         return Gram(self.design, self.weights + other.weights, self.moments + other.moments)
 
     def __sub__(self, other: Gram) -> Gram:
-        difference = None if self.moments.size else (self, other)
-        return Gram(self.design, self.weights - other.weights, self.moments - other.moments, difference)
+        origin = None if self.moments.size else (self, other, -1)
+        return Gram(self.design, self.weights - other.weights, self.moments - other.moments, origin)
+
+    def extended(self, few: Gram) -> Gram:
+        """The sum, for adding a few rows to the same many again and again."""
+        return self + few if self.moments.size else replace(self + few, origin=(self, few, 1))
 
     def on(self, design: Design) -> Gram:
         """The Gram matrix of another design with the same rows and state columns."""
@@ -202,10 +206,10 @@ class Gram:
         if not columns.size:
             return
         out = self.stock.room_for(columns)
-        if self.difference and self.total:
-            whole, part = self.difference
-            part._write(columns, -self.total, out)
-            out += whole.columns(columns) * (whole.total / self.total)
+        if self.origin and self.total and self.origin[0].total:
+            many, few, sign = self.origin
+            few._write(columns, sign * self.total, out)
+            out += many.columns(columns) * (many.total / self.total)
         else:
             self._write(columns, self.total, out)
 

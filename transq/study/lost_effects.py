@@ -68,8 +68,10 @@ def _shows_effect(
         return by_subject[subjects]
 
     taken = _centred(_indicators(design.action[rows]), task)
-    covariates = design.states[np.ix_(rows, modifiers)]
-    covariates = np.where(np.ptp(covariates, axis=0) > 0, covariates - covariates.mean(axis=0), 1.0)
+    covariates = design.states.take(rows, axis=0).take(modifiers, axis=1)
+    is_constant = (covariates == covariates[0]).all(axis=0)
+    covariates -= np.ones(len(rows)) @ covariates / len(rows)
+    covariates[:, is_constant] = 1.0
     scores = taken * (w * _centred(total(later)[:, None], task)[:, 0])[:, None]
     z = _ratio(scores.T @ covariates, (scores**2).T @ covariates**2)
     n_tests = 2 * (len(learnt) - 1) * max(taken.shape[1] - 1, 1) * len(modifiers)

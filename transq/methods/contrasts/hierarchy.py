@@ -17,8 +17,11 @@ from . import prior
 from .evidence import Evidence
 from .posterior import Likelihood, Posterior
 
-# Rounds after each survey of the stages. The variances seldom move by a tenth after that, when the rounds end.
-ROUNDS, SETTLED_VARIANCE = 4, 0.1
+# The most rounds after each survey of the stages. They end once no effect moves by this many standard errors.
+ROUNDS, SETTLED_EFFECT = 4, 0.25
+# Each effect's likelihood takes the others' variances as they are. When many faint ones enter at once, each claims the
+# same signal. From this many for each row, their variances are divided by `1 + CROWDING * effects / rows`.
+CROWDED, CROWDING = 0.25, 3.0
 # The effects of one stage, or the common ones, that can have a variance. Time grows as the cube of this number.
 MOST_EFFECTS = 800
 FLAT = 1e8  # an unpenalised effect's prior variance, in sampling variances
@@ -82,6 +85,7 @@ class Hierarchy:
         # The precision and score of each stage's deviation from each common effect.
         self._deviations = np.zeros((2, max(terms) + 1, len(self.common_kind)))
         self._is_new = True
+        self._have_waited = False  # see `_entering`
 
     def learn(self, evidence: Mapping[int, Evidence]) -> None:
         """Take every stage's evidence, and learn all the variances."""
@@ -89,17 +93,23 @@ class Hierarchy:
         for t in stages:
             self._take(t, evidence[t])
         posterior.solve(stages)
-        for _ in range(ROUNDS):
-            before = np.concatenate([posterior.common_variance, *posterior.variance.values()])
+        effects = self._standardised_effects()
+        for round_ in range(ROUNDS):
             common = posterior.common_likelihood()
             # In the first round no stage deviates yet, so only terms that no other stage has are left to learn.
             self._learn_own([t for t in stages if not self._is_new or (self.link[t] < 0).any()])
             self._learn_common(common)
             posterior.solve(stages)
-            after = np.concatenate([posterior.common_variance, *posterior.variance.values()])
-            if not self._is_new and np.allclose(before, after, rtol=SETTLED_VARIANCE, atol=0):
+            before, effects = effects, self._standardised_effects()
+            if not self._is_new and np.abs(effects - before).max() < SETTLED_EFFECT:
                 break
-            self._is_new = False
+            self._is_new &= self._have_waited and not round_  # the first round is then made again
+
+    def _standardised_effects(self) -> Floats:
+        posterior = self.posterior
+        return np.concatenate(
+            [np.add(*posterior.means(t)) * np.sqrt(posterior.evidence[t].diagonal) for t in self.terms]
+        )
 
     def update(self, t: int, evidence: Evidence) -> None:
         """Take new evidence for one stage, and learn that stage's own variances again."""
@@ -174,7 +184,25 @@ class Hierarchy:
         new = self._variances(
             likelihood, self.common_kind, self.common_is_likely, np.ones(len(self.common_kind), bool)
         )
-        self.posterior.common_variance = _moved(self.posterior.common_variance, new, likelihood, 1)
+        old = self.posterior.common_variance
+        n_rows = sum(evidence.sizes.sum() for evidence in self.posterior.evidence.values())
+        new = self._entering(old, new, likelihood.precision, n_rows)
+        self.posterior.common_variance = _moved(old, new, likelihood, 1)
+
+    def _entering(self, old: Floats, new: Floats, precision: Floats, n_rows: float) -> Floats:
+        """The new variances, with a crowd of faint effects held back.
+
+        They wait while a plain effect is still to enter, since chance spreads its signal over all of them.
+        """
+        size = np.where(old == 0, new * precision, 0)  # in sampling variances
+        is_faint = (size > 0) & (size < 1)
+        crowd = is_faint.sum() / n_rows
+        if crowd < CROWDED:
+            return new
+        must_wait = bool((size > prior.LARGE_VARIANCE).any())
+        self._have_waited |= must_wait
+        share = 0 if must_wait else 1 / (1 + CROWDING * crowd)
+        return np.where(is_faint, share * new * (share * size >= prior.NEGLIGIBLE), new)
 
     def _learn_own(self, stages: Sequence[int]) -> None:
         likelihoods = {t: self.posterior.own_likelihood(t) for t in stages}
@@ -196,8 +224,11 @@ class Hierarchy:
             is_linked, is_unpenalised = self.link[t] >= 0, self._is_unpenalised(t)
             new = self._variances(likelihood, self.kind[t], self._is_likely(t), ~is_linked & ~is_unpenalised)
             new[is_linked] = deviations[t, self.link[t][is_linked]]
-            old = self.posterior.variance[t]
-            moved = _moved(old, new, likelihood, np.where(is_linked, len(self.terms), 1))
+            old, copies = self.posterior.variance[t], np.where(is_linked, len(self.terms), 1)
+            new = self._entering(
+                old, new, copies * likelihood.precision, self.posterior.evidence[t].sizes.sum()
+            )
+            moved = _moved(old, new, likelihood, copies)
             self.posterior.variance[t] = np.where(is_unpenalised, old, moved)
 
 

@@ -10,7 +10,7 @@ Each stage's own effects are integrated out first. What is left is one system fo
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ class Likelihood(NamedTuple):
 class _Reduced:
     """A stage's evidence about the common effects, once its own are integrated out."""
 
+    evidence: Evidence  # with the next, what it was computed from
+    variance: Floats
     own: Ints  # the effects with a variance of their own
     inverse: Floats  # (I + V^(1/2) H V^(1/2))^-1 on those
     shared: Ints  # the effects whose common part has a variance
@@ -88,6 +90,14 @@ class Posterior:
         """With the gain `K = (H_oo + V^-1)^-1 H_o.` over the stage's own effects o, H becomes `H - H_.o K`."""
         evidence, v, link = self.evidence[t], self.variance[t], self.link[t]
         own, shared = np.flatnonzero(v), np.flatnonzero(np.isin(link, self._active))
+        place, last = np.searchsorted(self._active, link[shared]), self._reduced.get(t)
+        if (
+            last
+            and last.evidence is evidence
+            and np.array_equal(last.shared, shared)
+            and np.array_equal(last.variance, v)
+        ):
+            return replace(last, place=place)
         rows, diagonal, score = evidence.rows(shared), evidence.diagonal, evidence.score
         inverse: Floats = np.zeros((0, 0))
         if own.size:
@@ -104,9 +114,7 @@ class Posterior:
             both = np.isin(shared, own)
             rows[both] = gain[np.searchsorted(own, shared[both])] / v[shared[both], None]
             diagonal[own], score[own] = gain[np.arange(len(own)), own] / v[own], mean / v[own]
-        return _Reduced(
-            own, inverse, shared, np.searchsorted(self._active, link[shared]), rows, diagonal, score
-        )
+        return _Reduced(evidence, v.copy(), own, inverse, shared, place, rows, diagonal, score)
 
     def means(self, t: int) -> tuple[Floats, Floats]:
         """The posterior means of a stage's common effects, and of its own."""
