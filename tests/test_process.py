@@ -1,6 +1,9 @@
 """A call leaves the process as it found it, and does not depend on the compiler's cache."""
 
 import importlib
+import os
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -67,3 +70,18 @@ def test_a_damaged_or_unwritable_cache_only_costs_a_compilation(fault, tmp_path,
     assert bool(importlib.reload(module).double(2.0) and module.double.stats.cache_hits) == (
         fault != "unwritable"
     )
+
+
+def test_the_user_is_told_once_that_the_solver_is_being_compiled(tmp_path):
+    code = "from transq.solvers.compiling import compiled\n"
+    code += "".join(f"@compiled\ndef {name}(x):\n    return x\n{name}(1.0)\n" for name in "fg")
+    (tmp_path / "script.py").write_text(code)
+    command, environment = (
+        [sys.executable, tmp_path / "script.py"],
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    )
+    first, second = (
+        subprocess.run(command, capture_output=True, text=True, env=environment, check=True) for _ in "12"
+    )
+    assert first.stderr.count("compiling") == 1
+    assert first.stdout + second.stdout + second.stderr == ""

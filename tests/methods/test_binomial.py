@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import transq as tq
 from benchmarks.trials import Trial
+from benchmarks.workloads import Wide
 from transq.solvers import Design, LogisticProblem, solve_logistic
 
 TRIAL = tq.datasets.load_trial().assign(
@@ -167,3 +168,15 @@ def test_saved_fits_refits_agents_and_streams_keep_the_link(tmp_path):
         tmp_path / "a"
     )
     assert tq.load(tmp_path / "a").fit.predict(data).stack().between(0, 1).all()
+
+
+def test_a_correction_that_was_tuned_to_nothing_stays_empty_on_the_logistic_loss():
+    shape, largest = Wide(100, 500, 500, family="binomial"), []
+    for seed in range(5):
+        fit = tq.qlearn(
+            shape.FORMULA, shape.sample(seed), **KEYS, task="task", target="target", method=TRANSFER
+        )
+        largest.append(
+            fit.coef_table()["correction"].abs().iloc[20:502].max()
+        )  # covariates without an effect
+    assert max(largest) < 0.3

@@ -8,6 +8,7 @@ import transq as tq
 from benchmarks import courses, learners
 from benchmarks.common import LONG
 from benchmarks.courses import Course, pair
+from benchmarks.workloads import Wide
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The action at stage 1 predicts")
 TERMS = ["A", *(f"A:x{j}" for j in range(6))]
@@ -217,3 +218,19 @@ def test_a_final_outcome_without_noise_and_a_reversed_source_stay_sparse():
     fit = tq.qlearn("R ~ C(A) * .", rows, action="A", id="id", stage="stage", task="task", target=0)
     q = fit.predict(rows.sample(frac=1, random_state=0).assign(x0=0), stage=1)
     assert np.abs(q.to_numpy() - ([-100] * 4 + [100] * 2)).max() < 1
+
+
+def test_hundreds_of_noise_modifiers_do_not_swing_into_the_rule():
+    shape, sizes = Wide(100, 500, 500), []
+    for seed in range(8):
+        fit = tq.qlearn(
+            shape.FORMULA,
+            shape.sample(seed),
+            action="A",
+            id="id",
+            stage="stage",
+            task="task",
+            target="target",
+        )
+        sizes.append(np.count_nonzero(fit.params))
+    assert max(sizes) < 100

@@ -13,8 +13,7 @@ from .transforms import State
 
 def is_row_wise(expression: Expression, rows: Rows, state: list[State], value: Value) -> bool:
     """Whether some rows keep their `value` when taken alone. Code that reads the rows' order is refused."""
-    known = np.flatnonzero(~value.missing)
-    if expression.is_column or len(rows) < 2 or not known.size:
+    if expression.is_column or len(rows) < 2 or not (known := np.flatnonzero(~value.missing)).size:
         return True
 
     def agrees(some: Ints) -> bool:

@@ -287,11 +287,13 @@ class _Family:
     def candidate(self, at: int, relax_index: int) -> Tuned:
         relax = float(self.relax[relax_index])
         coefs = [(1 - relax) * path.lasso[at] + relax * path.refit[at] for path in (self.path, *self.paths)]
-        errors = (1 - relax) * self.lasso + relax * self.refit
+        errors = self.refit if relax == 1 else (1 - relax) * self.lasso + relax * self.refit
         held_out = np.zeros(len(self.whole.y))
         held_out[self.order] = errors[:, at]
         losses = self.losses[:, relax_index]
-        spread = np.sqrt(self.weights**2 @ (errors**2 - losses) ** 2)
+        deviations = errors**2
+        deviations -= losses
+        spread = np.sqrt(self.weights**2 @ np.square(deviations, out=deviations))
         curve = {"penalty": self.path.penalties, "error": losses, "se": spread, "nonzero": self.path.sizes}
         step = Step(float(self.path.penalties[at]), self.whole.factors, self.whole.ridge, relax)
         return Tuned(step, coefs[0], coefs[1:], held_out, {k: v.tolist() for k, v in curve.items()})

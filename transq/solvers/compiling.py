@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +12,29 @@ import numba
 from numba.core.caching import FunctionCache
 
 
+@functools.cache
+def _announce() -> None:
+    """Say why the first fit is slow. Nothing is wrong, so it is no warning."""
+    with contextlib.suppress(OSError, ValueError):  # the stream is closed
+        print(
+            "transq is compiling its solver. That takes a few seconds, once after installing.",
+            file=sys.stderr,
+        )
+
+
 class _ForgivingCache(FunctionCache):
     """A cache that is damaged, or cannot be written, only costs the time to compile."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = None
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # unpickling damaged bytes can raise anything
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):

@@ -20,6 +20,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...solvers import Design
+from ...solvers.kernels import row_sums
 from .differences import Differences
 
 _CHUNK = 4000  # rows whose centred columns are formed at a time
@@ -29,7 +30,7 @@ class Centred:
     """The centred contrast columns of some rows."""
 
     def __init__(self, states: Floats, action: Ints, chances: Floats, w: Floats, gaps: Differences) -> None:
-        self.x = states if len(gaps.states) == states.shape[1] else states[:, gaps.states]
+        self.x = states if len(gaps.states) == states.shape[1] else states.take(gaps.states, axis=1)
         self.action, self.chances, self.w, self.gaps = action, chances, w, gaps
         self.surprise = np.eye(chances.shape[1])[action] - chances  # z~ is sum_a surprise_a z(s, a)
         self._surprise = np.ascontiguousarray(
@@ -52,7 +53,17 @@ class Centred:
 
     def score(self, residual: Floats) -> Floats:
         """`sum(w z~ residual)`."""
-        return self.gaps.maps.T @ ((self._surprise * (self.w * residual)) @ self.x).ravel()
+        return self.gaps.maps.T @ self._sums(self._surprise, self.w * residual, self.x).ravel()
+
+    def _sums(self, by_action: Floats, values: Floats, states: Floats) -> Floats:
+        """`(by_action * values) @ states`, where `by_action` has functions of the surprise, by rows."""
+        if self._arms is None:
+            return (by_action * values) @ states
+        first = [rows[0] for rows in self._arms]
+        return (
+            by_action[:, first]
+            @ row_sums(states, self.action, values, self.chances.shape[1])[self.action[first]]
+        )
 
     def _scores(self, values: Floats) -> Floats:
         """`score` for each row of `values`."""
@@ -91,12 +102,13 @@ class Centred:
     def squares(self, values: Floats) -> Floats:
         """`sum(values z~^2)`, with each column taken as a function of the action times one of the state."""
         gaps, (by_action, by_state) = self.gaps, self._squared
-        return ((by_action * values) @ by_state.T)[gaps.action_of, gaps.state_of] * gaps.size
+        return self._sums(by_action, values, by_state)[gaps.action_of, gaps.state_of] * gaps.size
 
     @cached_property
     def _squared(self) -> tuple[Floats, Floats]:
-        """The functions of the action and of the state, squared: functions by rows."""
-        return (self.gaps.by_action.T @ self._surprise) ** 2, (self.gaps.by_state.T @ self.x.T) ** 2
+        """The functions of the action and of the state, squared: the first by rows, and rows by the second."""
+        by_state = np.square(self.x @ self.gaps.by_state, order="C")
+        return (self.gaps.by_action.T @ self._surprise) ** 2, by_state
 
     @cached_property
     def diagonal(self) -> Floats:
