@@ -55,7 +55,7 @@ def test_importance_weights_remove_the_bias_of_shifted_transitions(simulated, ra
 
 def test_mmd_weights_on_whole_rows_fall_on_the_shifted_source_only(simulated):
     fit = simulated(BASE, 200, (BASE, 200), (MOVED, 200))[1](
-        tq.TransLasso(shift=tq.MMDWeights(0.2, whole_rows=True))
+        tq.TransLasso(shift=tq.MMDWeights(whole_rows=True))
     )
     first, last = fit.training.prepared.arrays.stages
     weights = [first.weights[first.task == k].mean() for k in range(3)]

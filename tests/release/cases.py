@@ -31,7 +31,7 @@ METHODS = {
     ),
     "no re-targeting": tq.TransLasso(retarget=False, **OFF),
     "importance weights": tq.TransLasso(shift=tq.ImportanceWeights(), **OFF),
-    "MMD weights": tq.TransLasso(shift=tq.MMDWeights(0.2, whole_rows=True), **OFF),
+    "MMD weights": tq.TransLasso(shift=tq.MMDWeights(whole_rows=True), **OFF),
 }
 
 

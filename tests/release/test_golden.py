@@ -27,12 +27,11 @@ def test_the_numbers_are_unchanged(case):
         assert_pinned(found[name], pinned)
 
 
-def test_every_released_name_and_argument_stays():
+@pytest.mark.parametrize("path", sorted(RELEASE.parent.glob("*/interface.json")), ids=lambda path: path.parent.name)
+def test_every_released_name_and_argument_stays(path):
     current = interface()
-    for name, released in json.loads((RELEASE / "interface.json").read_text()).items():
+    for name, released in json.loads(path.read_text()).items():
         assert name in current
-        if name == "MMDWeights":  # a tuned default, whose change the changelog gives
-            released[0][2] = "0.1"
         if released is not None:
             positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
             assert current[name][: len(positional)] == positional, name

@@ -99,7 +99,7 @@ class MMDWeights:
     Rasch, Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
     """
 
-    scale: float = 0.1
+    scale: float = 0.2
     whole_rows: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
