@@ -246,6 +246,8 @@ class _Weighted:
         wanted = known if method.uses_sources else known & (stage.task == 0)
         w = np.where(wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0)
         moments = stage.moments if self.weights is None and known[stage.weights > 0].all() else None
+        if moments is not None and not method.uses_sources:
+            moments = moments * (np.arange(len(moments)) == 0)[:, None, None, None]
         regression = (stage.design, stage.structure, np.where(known, y, 0.0), w, stage.task, arrays.n_tasks)
         return Sample(*regression, arrays.seed, exact, moments, previous, stage.allowed, stage.assignment)
 

@@ -180,3 +180,12 @@ def test_a_correction_that_was_tuned_to_nothing_stays_empty_on_the_logistic_loss
             fit.coef_table()["correction"].abs().iloc[20:502].max()
         )  # covariates without an effect
     assert max(largest) < 0.3
+
+
+def test_a_stream_that_fits_the_target_alone_ignores_its_sources():
+    stream = tq.Stream("y ~ A * (x0 + x1)", action="A", horizon=1, method=ALONE, sweep_every=None)
+    stream.extend(cohort(200, 0, sign=-1).assign(id=range(200), stage=1), task="s")
+    stream.extend(cohort(80, 1).assign(id=range(80), stage=1))
+    stream.sweep()
+    alone = tq.qlearn("y ~ A * (x0 + x1)", stream.history, **KEYS, task="task", target="target", method=ALONE)
+    np.testing.assert_allclose(stream.params, alone.params, atol=1e-8)

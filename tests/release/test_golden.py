@@ -27,7 +27,9 @@ def test_the_numbers_are_unchanged(case):
         assert_pinned(found[name], pinned)
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.parent.glob("*/interface.json")), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(
+    "path", sorted(RELEASE.parent.glob("*/interface.json")), ids=lambda path: path.parent.name
+)
 def test_every_released_name_and_argument_stays(path):
     current = interface()
     for name, released in json.loads(path.read_text()).items():

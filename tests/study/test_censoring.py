@@ -220,3 +220,48 @@ def test_doubtful_weights_are_warned_of():
 def test_an_agent_refuses_survival_times():
     with pytest.raises(tq.TransQError, match="cannot use Surv"):
         tq.Agent(SURVIVAL.formula, action="A", actions=[0, 1], horizon=2, explore=5)
+
+
+def test_cox_weights_hold_when_many_are_censored_at_each_visit():
+    rng, n = np.random.default_rng(0), 30_000
+    x = rng.integers(2, size=n)
+    lived, followed = np.ceil(rng.exponential(4 + 4 * x)), rng.geometric(0.15 * (1 + 1.5 * x))
+    data = pd.DataFrame(
+        {"t": np.minimum(lived, followed), "d": lived <= followed, "x": x, "A": np.arange(n) % 2}
+    )
+    fit = tq.qlearn("Surv(t, d, tau=5) ~ 1", data, action="A", method=tq.OLS(), censoring="~ x")
+    assert fit.params.iloc[0] == pytest.approx(np.minimum(lived, 5).mean(), abs=0.03)
+
+
+def with_endings(marks_them):
+    """40% end at stage 1, which is always recorded. Of the others 30% drop out, and the rest earn 10."""
+    rng, n = np.random.default_rng(0), 4000
+    first = pd.DataFrame(
+        {"id": range(n), "stage": 1, "A": rng.integers(2, size=n), "ends": rng.random(n) < 0.4}
+    )
+    second = first.assign(
+        stage=2, A=np.where(first["ends"], np.nan, rng.integers(2, size=n)), R=10.0 * ~first["ends"]
+    )
+    is_seen = np.where(first["ends"], marks_them, rng.random(n) > 0.3)
+    return pd.concat([first.assign(R=rng.normal(0, 0.01, n) - first["ends"]), second[is_seen]])
+
+
+def test_an_ending_that_is_never_missed_can_be_said_to_be():
+    told, untold = (
+        fitted(SCORE, with_endings(True), "R ~ A", censoring=c) for c in (["~ ends", "~ 1"], "~ 1")
+    )
+    assert told.evaluate(policy="observed").value == pytest.approx(5.6, abs=0.25)
+    assert ["stand for drop-outs too" in " ".join(fit.record.notes) for fit in (told, untold)] == [
+        False,
+        True,
+    ]
+
+
+def test_endings_that_pass_for_drop_outs_are_warned_of():
+    with pytest.warns(tq.TransQWarning, match="stopped after a reward unlike that of anyone who went on"):
+        fitted(SCORE, with_endings(False), "R ~ A", censoring="~ 1")
+
+
+def test_survival_times_are_not_discounted():
+    with pytest.raises(tq.TransQError, match="not discounted"):
+        fitted(SURVIVAL, SURVIVAL.sample(100, 0), gamma=0.9)

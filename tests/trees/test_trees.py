@@ -157,3 +157,15 @@ def test_the_plot_shows_each_question_and_leaf(fit):
 def test_a_bad_depth_is_refused(fit, depth):
     with pytest.raises(tq.TransQError, match="depth must be"):
         fit.simplify(depth)
+
+
+def test_each_leaf_has_its_own_stand_in_for_an_infeasible_action():
+    rng, n = np.random.default_rng(0), 1500
+    data = pd.DataFrame(
+        {"age": rng.uniform(40, 90, n), "x": rng.normal(size=n), "a": rng.choice(["A", "B", "cut"], n)}
+    )
+    data.loc[(data["a"] == "cut") & (data["age"] >= 65), "a"] = "A"
+    data["y"] = 10 * (data["a"] == "cut") + 2 * data["x"] * (data["a"] == "B") + rng.normal(size=n)
+    fit = tq.qlearn("y ~ a * x", data, action="a", method=tq.OLS(), feasible={"cut": "age < 65"})
+    best = np.select([data["age"] < 65, data["x"] > 0], ["cut", "B"], "A")
+    assert (fit.simplify(depth=1).recommend(data) == best).mean() > 0.97

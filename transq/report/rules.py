@@ -82,7 +82,7 @@ class Rules(Summarised):
         if any("lower" in table for table in self._tables.values()):
             notes.append(
                 f"The {100 * (1 - self._alpha):g}% intervals are for the target's true contrasts, one at a time. "
-                "They are centred on the debiased estimate, and the rule uses the shrunken one."
+                "They are centred on the debiased estimate, and the rule uses the fit's own, which may be shrunken."
             )
         return Summary("Decision rules", [*sections, Section("Notes", text=notes)])
 

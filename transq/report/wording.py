@@ -23,6 +23,9 @@ def in_words(rule: Rule, record: StageRecord) -> list[str]:
         return ["none, since there were no decisions to fit"]
     scores, profile = Scores.of(rule), record.profile
     names, terms = action_names(rule), scores.ranked(profile)
+    if profile is not None:  # a term that moves no score beyond rounding error decides nothing
+        moves = np.ptp(scores.coef[:, terms], axis=0) * np.hypot(profile.means, profile.spreads)[terms]
+        terms = terms[(moves > rule.fit.resolution) | (moves == 0)]
     coef, n_omitted = scores.coef, max(len(terms) - scores.most_terms, 0)
     if n_omitted and profile is None:
         return [f"a score of {count(len(terms), 'term')} for each action: see rules().table()"]

@@ -15,6 +15,7 @@ from ..induction import ENDED, Stage
 from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why
+from ..study.follow_up import FollowUp
 from ..study.lost_effects import lost_effects
 from ..study.survival import is_survival
 from .events import scarce_outcomes, separates
@@ -163,6 +164,14 @@ def _endings(stage: Stage) -> Bools:
     return (stage.successor == ENDED) & (True if stage.follow_up is None else stage.follow_up > 0)
 
 
+def _ended_yet_exposed(follow_up: FollowUp) -> int:
+    """The subjects whose ending is weighted up noticeably for the chance that it had been missed."""
+    if follow_up.tau is not None:
+        return 0
+    weights = follow_up.own[:, :-1][follow_up.is_passive[:, 1:] & ~follow_up.is_passive[:, :-1]]
+    return len(weights) if weights.size and weights.mean() > 1.05 else 0
+
+
 def _on_censoring(prepared: Prepared) -> list[str]:
     follow_up, models = prepared.follow_up, [coding.model for coding in prepared.codings]
     if follow_up is None:
@@ -191,6 +200,12 @@ def _on_censoring(prepared: Prepared) -> list[str]:
             f"{' more' if has_covariates else ''} of the outcome."
         )
     notes.append(text)
+    if n_ended := _ended_yet_exposed(follow_up):
+        notes.append(
+            f"{count(n_ended, 'subject')} ended with a row that has no action. They stand for drop-outs too, as if "
+            "some of those had ended alike. If an ending is never missed, as with deaths from a registry, put a "
+            "column that marks it in censoring=."
+        )
     if prepared.n_beyond:
         notes.append(f"{count(prepared.n_beyond, 'row')} began after tau, and so play no part.")
     return notes

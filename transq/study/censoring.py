@@ -43,10 +43,16 @@ def with_censoring(prepared: Prepared, given: ByStage | None) -> Prepared:
             )
     losses = _Losses(prepared, given)
     if is_survival(models):
+        if prepared.arrays.gamma != 1:
+            raise TransQError(
+                "Surv() gives restricted mean survival times, which are not discounted. Leave gamma at 1."
+            )
         losses.find_censored()
     else:
         losses.find_drop_outs()
-    follow_up = FollowUp(losses.exposures, losses.is_censored, losses.is_unknown, losses.is_passive)
+    follow_up = FollowUp(
+        losses.exposures, losses.is_censored, losses.is_unknown, losses.is_passive, losses.tau
+    )
     _warn_of_heavy_weights(prepared, follow_up)
     return _weighted(prepared, follow_up)
 
@@ -58,6 +64,7 @@ class _Losses:
     prepared: Prepared
     given: ByStage | None
     exposures: list[Exposure] = field(default_factory=list)
+    tau: float | None = None
 
     def __post_init__(self) -> None:
         stages = self.prepared.arrays.stages
@@ -68,12 +75,14 @@ class _Losses:
         """Each stage has its own clock."""
         prepared = self.prepared
         survival = read_survival(prepared.trajectories, [coding.model for coding in prepared.codings])
+        self.tau = survival.tau
         for t in range(len(prepared.subjects)):
             terms = self._terms(t)
             if len(known := self._without(terms, self._outcome(t))) < len(terms):
                 name = ":".join(f.name for f in next(term for term in terms if term not in known))
                 raise TransQError(
-                    f"The censoring formula uses {name}, which is not known when the stage begins."
+                    f"The censoring formula uses {name}, which is not known when the stage begins. That is assumed of "
+                    "each column of Surv() that the formula's right side lacks."
                 )
             time, x = survival.time[:, t], self._design(t, terms)
             self._expose(t, np.isfinite(time), survival.is_censored[:, t], x, partial(_hazard, time))
@@ -102,6 +111,7 @@ class _Losses:
             stays = acts[:, t + 1] | self.is_passive[:, t + 1]
             arrives = stays | np.isfinite(next_state).all(axis=1)
             is_due = acts[:, t] & earns[:, t] & ~self._ends_by_event(t)
+            _warn_of_endings(prepared, t, is_due & arrives, is_due & ~arrives)
             self._expose(t, is_due, ~arrives, x, _drop_out)
             self._expose(t, is_due & arrives, ~stays, np.hstack([x, next_state]), _drop_out)
             self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~stays
@@ -236,6 +246,20 @@ def _warn_of_certain_loss(prepared: Prepared, exposures: list[Exposure]) -> None
             "certain to drop out, so nobody can stand for them. If they finished instead, as responders may, give "
             "each a last row with no action, and with whatever they earned afterwards."
         )
+
+
+def _warn_of_endings(prepared: Prepared, t: int, goes_on: Bools, stops: Bools) -> None:
+    """If a share s stop at random, the k outermost rewards are all theirs with a chance below `(k + 1) s^k`."""
+    reward, subjects = prepared.arrays.stages[t].reward, prepared.subjects[t]
+    usual, last = reward[goes_on[subjects]], reward[stops[subjects]]
+    if len(usual) >= _FEWEST_GOING_ON:
+        n_apart = int(((last < usual.min()) | (last > usual.max())).sum())
+        if (n_apart + 1) * (len(last) / (len(last) + len(usual))) ** n_apart < _LEVEL:
+            warn(
+                f"At stage {show(prepared.trajectories.layout.stages[t])}, {count(n_apart, 'subject')} stopped after a "
+                "reward unlike that of anyone who went on, and count as drop-outs. If that is an ending, such as a "
+                "death, give each a last row with no action and a reward of 0."
+            )
 
 
 def _warn_of_short_follow_up(prepared: Prepared, exposures: list[Exposure], tau: float) -> None:

@@ -29,6 +29,7 @@ class FollowUp:
     is_censored: Bools
     is_unknown: Bools  # a covariate of its model is missing
     is_passive: Bools  # it made no decision
+    tau: float | None = None  # of survival times
 
     @cached_property
     def own(self) -> Floats:

@@ -19,6 +19,7 @@ from ..arrays import Bools, Floats, Ints
 # twenty losses, and keeps one with two or three finite.
 _PRIOR = 4.0
 _CERTAIN = 0.95  # the usual bound for positivity
+_AT_ONCE = 0.01  # the share of those at risk from which `1 / (1 - p)` and `exp(p)` differ noticeably
 _MOST_STEPS = 50  # of Newton's method, which takes under ten
 
 
@@ -28,6 +29,9 @@ class Hazard:
 
         Kaplan-Meier, without covariates   1 / prod_{s < u} (1 - h_s)
         Cox's model, with Breslow's ties   exp(exp(x'beta) sum_{s < u} h_s)
+
+    Where many are censored at once, as at a yearly visit, `p = exp(x'beta) h_s` is a chance and no rate. Breslow's
+    equations still estimate it, but its factor in the weight is then `1 / (1 - p)`, and not `exp(p)`.
 
     A row that ends at a censoring time is no longer at risk then. The Kaplan-Meier weights therefore give exactly
     the Kaplan-Meier estimate of the outcome's distribution.
@@ -91,7 +95,27 @@ class Hazard:
     def weights(self) -> Floats:
         hazard = self._at(self._risk)[1]
         steps = hazard if self.x.size else -np.log(np.maximum(1 - hazard, 1e-300))
-        return np.where(self.is_lost, 0.0, np.exp(np.minimum(self._risk * self._accrued(steps), 50)))
+        chances = np.minimum(self._chances, _CERTAIN)
+        logs = self._risk * self._accrued(steps) - (np.log1p(-chances) + chances).sum(axis=1)
+        return np.where(self.is_lost, 0.0, np.exp(np.minimum(logs, 50)))
+
+    @cached_property
+    def _jumps(self) -> Ints:
+        """The times at which many are censored at once, in a Cox model."""
+        lost, at_risk = self._at_exit(1.0 * self.is_lost), self._at_risk(np.ones(len(self.time)))
+        return np.flatnonzero((lost > 1) & (lost >= _AT_ONCE * at_risk) & bool(self.x.size))
+
+    @cached_property
+    def _chances(self) -> Floats:
+        """Rows by jumps: the chance of being censored then, or 0 for a row that is no longer at risk."""
+        hazard = self._at(self._risk)[1][self._jumps]
+        return np.outer(self._risk, hazard) * (self._jumps < self._reach[:, None])
+
+    @cached_property
+    def _odds(self) -> Floats:
+        """A log weight's slope by each of those chances, beyond 1."""
+        chances = self._chances * (self._chances < _CERTAIN)
+        return chances / (1 - chances)
 
     @cached_property
     def _slopes(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -99,16 +123,22 @@ class Hazard:
         total, hazard = self._at(self._risk)
         by_loss = 1 / total if self.x.size else (hazard < 1) / np.maximum(total * (1 - hazard), 1e-300)
         scores, exposure = self._scores(self.x, self._risk)
-        return hazard, by_loss, np.linalg.solve(self._information(exposure), scores.T), exposure
+        means = (self._at_risk((self.w * self._risk)[:, None] * self.x) / total[:, None])[self._jumps]
+        further = self._odds * self._chances
+        by_beta = exposure + self.x * further.sum(axis=1, keepdims=True) - further @ means
+        return hazard, by_loss, np.linalg.solve(self._information(exposure), scores.T), by_beta
 
     def change(self, deviations: Floats) -> Floats:
         (hazard, by_loss, beta_by_row, by_beta), more = self._slopes, self.w * deviations
         surplus = self._at_exit(more * self.is_lost) - hazard * self._at_risk(more * self._risk)
-        return self._risk * self._accrued(by_loss * surplus) + by_beta @ (beta_by_row @ more)
+        steps = by_loss * surplus
+        direct = self._accrued(steps) + self._odds @ steps[self._jumps]
+        return self._risk * direct + by_beta @ (beta_by_row @ more)
 
     def influence(self, values: Floats) -> Floats:
         hazard, by_loss, beta_by_row, by_beta = self._slopes
         of_loss = by_loss * self._at_risk(values * self._risk)
+        of_loss[self._jumps] += by_loss[self._jumps] * ((values * self._risk) @ self._odds)
         direct = self.is_lost * of_loss[self._reach - 1] - self._risk * self._accrued(of_loss * hazard)
         return self.w * (direct + (values @ by_beta) @ beta_by_row)
 

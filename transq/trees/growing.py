@@ -58,12 +58,12 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     merits, w = merits[rows], fitted_weights(weights[rows], task[rows])
     is_open = ~np.isnan(merits)
     merits = np.nan_to_num(merits - np.nanmax(merits, axis=1, keepdims=True), nan=0.0)
-    # Where a leaf's action is not feasible, the search takes it that the next best overall stands in.
-    order = _preferences(merits * w[:, None], is_open, learnt.candidates)
-    taken = np.where(is_open, np.arange(is_open.shape[1]), _first_open(order, is_open)[:, None])
+    order = _preferences(merits * w[:, None], is_open, learnt.candidates).tolist()
+    options = _options(order, is_open)
+    taken = np.column_stack([_first_open(np.array([*option, *order]), is_open) for option in options])
 
     def as_taken(values: Floats, w: Floats) -> Floats:
-        return np.take_along_axis(values, taken, axis=1)[:, order] * w[:, None]
+        return np.take_along_axis(values, taken, axis=1) * w[:, None]
 
     fitted = as_taken(merits, w)
     features = features_of(
@@ -78,12 +78,21 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     better = _from_outcomes(branch, x[among], observed[among], depth)
 
     shares = weights[rows] * (task[rows] == 0) if (task[rows] == 0).any() else weights[rows]
-    leaves = _Leaves(features, order, merits * w[:, None], is_open, shares / shares.sum())
+    leaves = _Leaves(features, options, merits * w[:, None], is_open, shares / shares.sum())
     root = leaves.node(branch if better is None else better, np.ones(len(rows), bool))
     deciding = ~np.isnan(learnt.q).all(axis=1)
     ranks = np.full(learnt.q.shape, np.nan)
     ranks[deciding] = ranks_of(root, prepared.rows(t).take(deciding), len(learnt.candidates), strict=False)
     return Grown(root, best_action(np.where(np.isnan(learnt.q), np.nan, ranks), -1), better is not None)
+
+
+def _options(order: list[int], is_open: Bools) -> list[tuple[int, ...]]:
+    """A leaf's first action and, if that is not always feasible, its second. `order` gives the rest."""
+    options: list[tuple[int, ...]] = [(a,) for a in order]
+    for a in (a for a in order if not is_open[:, a].all()):
+        stand_ins = [b for b in order if (is_open[:, b] & ~is_open[:, a]).any()]
+        options += [(a, b) for b in stand_ins[1:]]  # the first stands in already
+    return options
 
 
 def _from_outcomes(fitted: Branch, x: Floats, observed: Floats, depth: int) -> Branch | None:
@@ -110,12 +119,9 @@ def _leaning(merits: Floats) -> Floats:
     return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
 
 
-def _preferences(merits: Floats, is_open: Bools, candidates: Bools, first: int | None = None) -> Ints:
+def _preferences(merits: Floats, is_open: Bools, candidates: Bools, first: Sequence[int] = ()) -> Ints:
     """The candidates in order: each is the best, on average, for the rows that could take none before it."""
-    order, left = (
-        [] if first is None else [first],
-        np.ones(len(merits), bool) if first is None else ~is_open[:, first],
-    )
+    order, left = list(first), ~is_open[:, list(first)].any(axis=1)
     while remaining := [a for a in np.flatnonzero(candidates).tolist() if a not in order]:
         counted = is_open & (left[:, None] if is_open[left][:, remaining].any() else True)
         means = np.where(
@@ -132,10 +138,10 @@ def _first_open(order: Ints, is_open: Bools) -> Ints:
 
 @dataclass(frozen=True)
 class _Leaves:
-    """Turns the search's branches, whose actions are places in `order`, into nodes."""
+    """Turns the search's branches, whose actions are places in `options`, into nodes."""
 
     features: list[Feature]
-    order: Ints
+    options: list[tuple[int, ...]]
     merits: Floats
     is_open: Bools
     shares: Floats
@@ -146,8 +152,11 @@ class _Leaves:
             is_yes = feature.values <= branch.threshold
             yes, no = self.node(branch.yes, rows & is_yes), self.node(branch.no, rows & ~is_yes)
             return Split(feature.question(branch.threshold), yes, no)
-        is_open, candidates = self.is_open[rows], np.isin(np.arange(self.is_open.shape[1]), self.order)
-        actions = _preferences(self.merits[rows], is_open, candidates, int(self.order[branch]))
+        is_open, candidates = (
+            self.is_open[rows],
+            np.isin(np.arange(self.is_open.shape[1]), np.concatenate(self.options)),
+        )
+        actions = _preferences(self.merits[rows], is_open, candidates, self.options[branch])
         n_needed = 1 + int(np.argmax(is_open[:, actions], axis=1).max(initial=0))
         return Leaf(tuple(actions.tolist()), n_needed, float(self.shares[rows].sum()))
 

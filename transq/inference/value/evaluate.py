@@ -119,7 +119,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     values = np.array([np.nan if name in withheld else each.value for name, each in found.items()])
     errors = np.where(np.isnan(values), np.nan, error_columns(list(found.values())))
     sizes = np.array([each.ess for each in found.values()])
-    has_events = not is_constant(valuer.returns)
+    has_events, follow_up = not is_constant(valuer.returns), scored.prepared.follow_up
     return Evaluation(
         list(policies),
         values,
@@ -130,7 +130,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
         notes + messages,
         has_events,
         minimize=fit.policy.sign < 0,
-        is_binomial=fit.policy.is_binomial,
+        largest=1.0 if fit.policy.is_binomial else follow_up.tau if follow_up else None,
     )
 
 

@@ -45,9 +45,9 @@ class Evaluation(Summarised):
         notes: list[str],
         has_events: bool,
         minimize: bool = False,
-        is_binomial: bool = False,
+        largest: float | None = None,
     ) -> None:
-        self._range = (0.0, 1.0) if is_binomial else (-np.inf, np.inf)
+        self._range = (-np.inf, np.inf) if largest is None else (0.0, largest)  # of a risk or a survival time
         values = np.clip(values, *self._range)
         self._names, self._values, self._ess = pd.Index(names, name="policy"), values, ess
         # A column for each policy, whose length is its standard error. A lone subject says nothing of that.

@@ -89,6 +89,11 @@ class Candidate:
         self.n_infeasible = 0
         if not self.is_learnt:
             self.chosen = self._choices(self.scored)
+            if self.needs_q and not self.fit.has_rows:
+                raise TransQError(
+                    "Another policy's Q-values need the subjects' rows, which a saved fit does not hold. Use "
+                    "estimator='wipw', or refit with qlearn."
+                )
             if self.needs_q:
                 trained = self.fit.training.prepared
                 self.trained = self.chosen if trained is self.scored else self._choices(trained)
