@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 import transq as tq
 from transq.simulate import Chain
@@ -73,3 +75,16 @@ def test_the_analyses_and_checkpoints_follow(simulated, tmp_path):
         tmp_path / "agent.json"
     )
     assert tq.load(tmp_path / "agent.json")._plan.call.method[0].shift == tq.AlignedFeatures()
+
+
+def test_a_sources_confounding_does_not_pass_for_other_transitions():
+    rng, n = np.random.default_rng(0), 3300
+    data = pd.DataFrame({"x": rng.normal(size=n), "task": np.where(np.arange(n) < 300, "t", "s")})
+    data["A"] = 1 * (rng.random(n) < expit((data["x"] - 1) * (data["task"] == "s")))
+    data["x2"], data["B"] = data["x"] ** 2 + rng.normal(size=n), rng.integers(2, size=n)
+    data["Y"] = data["x2"] + 0.5 * data["B"] + rng.normal(size=n)
+    method = tq.TransLasso(shift=tq.AlignedFeatures())
+    fit = tq.qlearn(
+        ["~ A * x", "Y ~ B * x2"], data, action=["A", "B"], task="task", target="t", method=method
+    )
+    assert fit.params[1][["A", "A:x"]].abs().max() < 0.15

@@ -43,3 +43,18 @@ def test_refits_keep_the_option_and_the_responses_are_the_observed_ones():
     again = tq.qlearn("y ~ A * .", data, **KEYS, method=fit.tuned_methods)
     assert again.params.to_numpy() == pytest.approx(fit.params.to_numpy(), abs=1e-8)
     assert fit.pseudo_responses[1].tolist() == data["y"].tolist()
+
+
+def test_a_sources_confounding_does_not_pass_for_its_own_difference():
+    rng, n, sizes = np.random.default_rng(0), 4150, []
+    for _ in range(4):
+        data = pd.DataFrame(
+            {"x": rng.normal(size=n), "task": np.repeat(["t", "care", "trial"], [150, 2000, 2000])}
+        )
+        data["A"] = 1 * (rng.random(n) < expit((data["x"] - 1) * (data["task"] == "care")))
+        data["Y"] = data["x"] ** 2 + rng.normal(size=n)
+        fit = tq.qlearn(
+            "Y ~ A * x", data, action="A", task="task", target="t", method=tq.TransLasso(per_source=True)
+        )
+        sizes.append(fit.params[1][["A", "A:x"]].abs().max())
+    assert max(sizes) < 0.15

@@ -121,3 +121,13 @@ def test_a_checkpoint_resumes_identically(tmp_path):
 def test_what_cannot_work_is_refused(changes, cause):
     with pytest.raises(tq.TransQError, match=cause):
         agent_for(TARGET, **changes)
+
+
+def test_an_action_that_the_source_shows_to_be_far_worse_keeps_a_small_chance():
+    chances = []
+    for seed in range(12):
+        agent = tq.Agent("y ~ a * x", bandit(effects=(0, -6)), **ONE_STAGE, actions=[0, 1], seed=seed)
+        took = agent.act(0, {"x": 0.0})
+        agent.observe(0, 0.0)
+        chances.append(abs(1 - took - agent.history["probability"].item()))
+    assert 0.003 < np.mean(chances) < 0.02

@@ -76,7 +76,7 @@ def _next_features(prepared: Prepared, learnt: Sequence[Learnt], t: int) -> Feat
 
 @dataclass(frozen=True)
 class MMDWeights:
-    """Discount each source's future values by `w = exp(-(MMD / scale)^2)`, and keep all it knows of the rewards.
+    """Discount each source's future values by `w = exp(-(2 MMD / scale)^2)`, and keep all it knows of the rewards.
 
     Pass it as `TransLasso(shift=...)`. The MMD compares the source's next values with the target's, given
     the state and action. With `m_k(s, a)` the expected next value in task k, a source row's future has the mean
@@ -88,10 +88,11 @@ class MMDWeights:
     Parameters
     ----------
     scale : float
-        The discrepancy at which a source keeps 37% of its weight.
+        The discrepancy at which a source's future keeps 2% of its weight. The fall is steep, since a part of a
+        shift is still a bias, and one too small for the guard to see.
     whole_rows : bool
-        Give the weight w to the source's rows instead, which discounts its rewards too. The MMD is then that of
-        `Fit.check_assumptions`.
+        Give the weight `exp(-(MMD / scale)^2)` to the source's rows instead, which discounts its rewards too. The MMD
+        is then that of `Fit.check_assumptions`.
 
     References
     ----------
@@ -129,9 +130,9 @@ class MMDWeights:
         return found
 
     def _weights(self, prepared: Prepared, found: Transitions | None, t: int) -> Floats:
-        by_task = np.ones(prepared.arrays.n_tasks)
+        by_task, scale = np.ones(prepared.arrays.n_tasks), self.scale if self.whole_rows else self.scale / 2
         for source in range(1, len(by_task)) if found else ():
             assert found is not None
             mmd = found.compare(source, 0, np.random.default_rng(prepared.arrays.seed)).distance
-            by_task[source] = max(np.exp(-((np.nan_to_num(mmd) / self.scale) ** 2)), SMALLEST_WEIGHT)
+            by_task[source] = max(np.exp(-((np.nan_to_num(mmd) / scale) ** 2)), SMALLEST_WEIGHT)
         return by_task[prepared.arrays.stages[t].task]

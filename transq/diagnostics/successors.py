@@ -15,7 +15,9 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import Alignment, Learnt
+from ..methods import Sample
 from ..methods.basis import CONSTANT, evenly_treated, standard_basis
+from ..methods.contrasts import balancing_weights
 from ..methods.contrasts.columns import shape_of
 from ..methods.tuning import quick_fit
 from ..solvers import Design, Problem
@@ -57,11 +59,26 @@ def _alignment(weights: Floats, features: Features, gaps: Features) -> Alignment
     return Alignment(slopes[own.any(axis=0)], own[:, own.any(axis=0)])
 
 
+def _balanced(learnt: Learnt) -> Floats | None:
+    stage = learnt.stage
+    regression = (
+        stage.design,
+        stage.structure,
+        learnt.y,
+        learnt.weights,
+        stage.task,
+        int(stage.task.max()) + 1,
+    )
+    return balancing_weights(Sample(*regression, allowed=stage.allowed, assignment=stage.assignment))
+
+
 class _Rows:
     """The rows of some stages, one after another, on standardised columns that they have in common."""
 
     def __init__(self, stages: Sequence[Learnt]) -> None:
         designs, weights = [each.stage.design for each in stages], [each.weights for each in stages]
+        balanced = list(map(_balanced, stages))  # or a task's confounding would pass for its difference
+        weights = [w if even is None else even for w, even in zip(weights, balanced, strict=True)]
         basis = standard_basis(stages[0].stage.structure, evenly_treated(designs, weights), is_even=True)
         n_actions = designs[0].n_actions  # each pair of a stage and an action counts as an action
         self.design = Design(
@@ -74,7 +91,8 @@ class _Rows:
             np.concatenate([each.stage.task for each in stages]),
         )
         self.stage: Ints = np.repeat(np.arange(len(stages)), [len(w) for w in weights])
-        self.factors = np.where(basis.alive, 1.0, np.inf)
+        is_uncentred = basis.is_extra & any(even is not None for even in balanced)
+        self.factors = np.where(basis.alive & ~is_uncentred, 1.0, np.inf)
         blocks = enumerate(stages[0].stage.structure.blocks)
         self.is_main = basis.columns_of([CONSTANT, *(i for i, block in blocks if block.action_only)])
 

@@ -44,8 +44,9 @@ def _distances(table: pd.DataFrame) -> Section:
     if shifted := list(table.index[table["transition_p"] <= _SHIFTED]):
         stages, sources = (few(dict.fromkeys(side)) for side in zip(*shifted, strict=True))
         text.append(
-            f"The transitions of source {sources} seem to differ from the target's at stage {stages}. Refit with "
-            "method=tq.TransLasso(shift=tq.AlignedFeatures()), which corrects its future values."
+            f"The transitions of source {sources} seem to differ from the target's at stage {stages}. "
+            "TransLasso(shift=tq.AlignedFeatures()) corrects its future values for a shift in the next state's mean, "
+            "and ImportanceWeights() also for one in its spread. This check is of the data, and stays as it is."
         )
     headers = ["Stage", "Source", "Rows", "Rewards", "p", "Design", "p", "Transitions", "p"]
     return Section("Distance from the target", headers, rows, text, left=(0, 1))

@@ -11,12 +11,15 @@ from the others, and from the target.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
 from ..solvers import Problem
 from .base import Sample
 from .basis import standard_basis
+from .contrasts import balancing_weights
 from .tuning import FEWEST_TO_VALIDATE, quick_fit
 
 # The second round selects from residuals that the first has cleaned, and later ones seldom change a selection.
@@ -31,10 +34,15 @@ def source_differences(sample: Sample) -> Floats:
     )
     if not tasks.any():
         return differences
+    if (
+        balanced := balancing_weights(sample)
+    ) is not None:  # or a source's confounding would pass for its difference
+        sample = replace(sample, weights=balanced, moments=None)
     whole = sample.gram(np.ones(sample.n_tasks))
     basis = standard_basis(sample.structure, whole)
     pool, design = basis.gram(whole), basis.design(sample.design)
-    factors, ridge = np.where(basis.alive, 1.0, np.inf), np.zeros(design.n_columns)
+    is_used = basis.alive if balanced is None else basis.alive & ~basis.is_extra  # those are not centred
+    factors, ridge = np.where(is_used, 1.0, np.inf), np.zeros(design.n_columns)
     factors[: int(basis.has_constant)] = 0
     rows = [np.flatnonzero(sample.task == k) for k in tasks]
     grams = [design.take(own).gram(sample.weights[own]) for own in rows]

@@ -29,7 +29,7 @@ def refit(plan: Plan, rows: Sequence[Row]) -> Fit:
     fit = call.fit(call.prepare(frame, plan.scope, plan.stages, is_growing=True))
     for stage, actions, rule in zip(plan.stages, plan.actions, fit.policy.rules, strict=True):
         untried = [label for label in actions if find_label(label, rule.labels) is None]
-        if rule.labels and untried:
+        if rule.labels and untried and plan.strategy == "greedy":
             warn(
                 f"No row that was fitted took action {few(untried)} at stage {show(stage)}, so it is not chosen there.",
                 topic=f"untried at stage {stage}",

@@ -33,6 +33,8 @@ DOUBT = 0.35
 TRUSTED = 0.1  # c for a source that is right
 # The least share of the draws that take the sources for wrong. A mistake may lie only where the agent does not go.
 LEAST_DOUBTING = 0.15
+# This share of the draws, among those, has a larger c, at which even a large effect may have the other sign.
+FAR_DOUBTING, DISTRUSTED = 0.02, 6.0
 # A term that the fit does not show by this many standard errors is unlikely to matter. All such terms with the action
 # together get the variance of one likely term, and so do all those without it.
 CLEARLY_IN_FIT = 3.0
@@ -52,7 +54,10 @@ def draw_contrasts(training: Training, rng: np.random.Generator) -> list[Floats]
             special.expit(sum(stage.log_odds_of_error() for stage in stages)) if training.uses_sources else 1
         )
         is_doubting = np.arange(N_DRAWS // 2) < max(doubting, LEAST_DOUBTING) * (N_DRAWS // 2)
-        samplers = [_Sampler(stage, np.tile(np.where(is_doubting, 1, TRUSTED), 2), rng) for stage in stages]
+        scales = np.where(is_doubting, 1, TRUSTED)
+        if training.uses_sources:
+            scales[: round(FAR_DOUBTING * len(scales))] = DISTRUSTED
+        samplers = [_Sampler(stage, np.tile(scales, 2), rng) for stage in stages]
 
         def value(t: int, learnt: Learnt) -> Floats:
             samplers[t - 1].ahead = arrays.gamma * np.nan_to_num(

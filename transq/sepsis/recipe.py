@@ -166,7 +166,7 @@ def prepare(
     _check_roles(roles, deaths, terms, measured, is_next)
     stays = Stays(data, id, stage, task, [fluid, vasopressor, *deaths, *terms, *measured])
     tasks = stays.frame[task].unique().tolist()
-    if not pd.api.types.is_scalar(target) or target not in tasks:
+    if not pd.api.types.is_scalar(target) or pd.isna(target) or target not in tasks:
         raise TransQError(f"Column {task!r} has no target {show(target)}. {nearest(target, tasks)}")
 
     given = {name: stays.numbers(name) for name in (fluid, vasopressor)}

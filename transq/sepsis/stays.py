@@ -19,7 +19,10 @@ class Stays:
         _check_columns(data, list(dict.fromkeys([id, stage, task, *others])))
         if not pd.api.types.is_datetime64_any_dtype(data[stage]):
             data = data.assign(**{stage: _numeric(data, stage)})
-        self.id, self.frame = id, data.sort_values([id, stage])
+        order = (
+            data[[id, stage]].reset_index(drop=True).sort_values([id, stage]).index
+        )  # the index may repeat a name
+        self.id, self.frame = id, data.take(order)
         self._stay = pd.factorize(self.frame[id])[0]
         self.is_last: Bools = np.diff(self._stay, append=-1) != 0
         self.stage = self.frame.groupby(self._stay).cumcount().to_numpy() + 1

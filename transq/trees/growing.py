@@ -121,7 +121,7 @@ def _leaning(merits: Floats) -> Floats:
 
 def _preferences(merits: Floats, is_open: Bools, candidates: Bools, first: Sequence[int] = ()) -> Ints:
     """The candidates in order: each is the best, on average, for the rows that could take none before it."""
-    order, left = list(first), ~is_open[:, list(first)].any(axis=1)
+    order, left = list(first), np.asarray(~is_open[:, list(first)].any(axis=1))
     while remaining := [a for a in np.flatnonzero(candidates).tolist() if a not in order]:
         counted = is_open & (left[:, None] if is_open[left][:, remaining].any() else True)
         means = np.where(
