@@ -16,7 +16,7 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 from ..arrays import Bools, Floats, Ints, one_thread
 from ..induction import Learnt, future, induce
@@ -118,7 +118,8 @@ class _Posterior:
         self.noise, self.curvature = noise, v
         self.root = np.sqrt((v * learnt.weights)[self.rows] / (noise * learnt.weights[used].mean()))
         self.x = self.root[:, None] * design.take(self.rows).transformed(self.to_design).dense()
-        self.left, self.lengths, self.right = np.linalg.svd(self.x, full_matrices=False)
+        # The default driver can fail to converge on the repeated rows of a greedy history.
+        self.left, self.lengths, self.right = linalg.svd(self.x, full_matrices=False, lapack_driver="gesvd")
 
     def _prior(self) -> tuple[sparse.csc_array, Ints]:
         """The map from `delta / tau` to the design's coefficients, and the likely terms."""
