@@ -88,9 +88,9 @@ def _coded(terms: Terms, stubs: tuple[Stub, ...]) -> tuple[tuple[str, ...], list
     termlist = [patsy.Term([stubs[f] for f in term]) for term in terms]
     try:
         with np.errstate(all="ignore"):
-            info = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}]))[
-                0
-            ]
+            (info,) = patsy.design_matrix_builders(
+                [termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}])
+            )
     except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError, IndexError) as error:
         named = ", ".join(
             f"{s.label} with levels {few(s.levels or (), 10)}" for s in stubs if s.contrast is not None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -106,7 +106,7 @@ def standard_basis(
         factor[at_level & is_extra] /= EXTRA_PENALTY
         for scaled in (matrix, current.design.maps):
             scaled.data *= np.repeat(factor, np.diff(scaled.indptr))
-        current = gram.on(current.design)
+        current = gram.on(replace(current.design))  # without what was cached of the unscaled maps
     return Basis(matrix, block, alive, is_extra, (gram.design.maps, current.design.maps))
 
 

@@ -47,9 +47,9 @@ class Design:
 
     @cached_property
     def packed_maps(self) -> kernels.Maps:
-        """The maps, as the compiled loops take them."""
+        """The maps, as the compiled loops take them. It is a copy, since SciPy may sort a matrix's entries in place."""
         took, state = np.divmod(self.maps.indices.astype(np.uint32), np.uint32(self.states.shape[1]))
-        return self.maps.indptr.astype(np.uint32), took, state, self.maps.data
+        return self.maps.indptr.astype(np.uint32), took, state, self.maps.data.copy()
 
     def take(self, rows: Any) -> Design:
         return Design(np.ascontiguousarray(self.states[rows]), self.action[rows], self.maps)
