@@ -234,3 +234,17 @@ def test_hundreds_of_noise_modifiers_do_not_swing_into_the_rule():
         )
         sizes.append(np.count_nonzero(fit.params))
     assert max(sizes) < 100
+
+
+@pytest.mark.filterwarnings("ignore:.*(all but decide|contrasts to settle)")
+@pytest.mark.parametrize("n_switching", [0, 1])
+def test_the_steps_do_not_run_away_where_nearly_everyone_keeps_their_last_action(n_switching):
+    largest = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(25, 6)) + rng.normal(size=(25, 1))).add_prefix("x")
+        data["last"] = 1 * (np.arange(25) < 8)
+        data["A"] = 1 * (np.arange(25) < 8 + n_switching)
+        data["y"] = data["x0"] + data["x1"] + data["A"] * data["x2"] + rng.normal(0, 0.5, 25)
+        largest.append(tq.qlearn("y ~ A * .", data, action="A").params.abs().max())
+    assert max(largest) < 6

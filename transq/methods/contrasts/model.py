@@ -26,6 +26,7 @@ from .overlap import agreement
 from .settings import Settings
 from .sources import near_sources
 from .stage import Explained, StageRows
+from .steadying import Steadier
 from .weighing import Weighing
 
 REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
@@ -94,6 +95,7 @@ class Model:
                 self.stages |= zip(stages, map(StageRows, own, columns, chances), strict=True)
         self.group: Ints = np.zeros(next(iter(samples.values())).n_tasks, np.int64)  # by task
         self.weighings: dict[int, Weighing] = {}
+        self.steadiers: dict[int, dict[str, Steadier]] = {}  # by stage and part
         self.hierarchies: dict[str, Hierarchy] = {}
         self.screened: dict[
             int, Floats | None
@@ -121,18 +123,29 @@ class Model:
 
     def estimate(self, t: int, sample: Sample) -> Estimate:
         """A stage's contrasts from its final response."""
-        stage, parts, contrasts = self.stages[t], {}, {}
+        parts, contrasts = {}, {}
         for name, y in self._parts(t, sample).items():
-            hierarchy = self.hierarchies[name]
-            contrasts[name] = hierarchy.contrasts(t)
-            for _ in range(MOST_STEPS):
-                parts[name] = stage.explain(y, contrasts[name])
-                evidence = self.weighings[t].evidence(parts[name], _variance(sample))
-                hierarchy.update(t, evidence)
-                contrasts[name] = hierarchy.contrasts(t)
-                if _is_settled(parts[name].contrasts, contrasts[name], evidence):
-                    break
+            parts[name], contrasts[name] = self._settled(t, name, y, _variance(sample))
         return Estimate(contrasts, parts, self._support(t))
+
+    def _settled(self, t: int, name: str, y: Floats, variance: float) -> tuple[Explained, Floats]:
+        """One part's baselines and contrasts, fitted in turn."""
+        hierarchy, steadier = self.hierarchies[name], self.steadiers[t][name]
+        steps = [steadier.explain(y, hierarchy.contrasts(t))]
+        # Until now the contrasts may have been off because the response changed. That only calls for a last check.
+        is_suspect, steadier.has_overshot = steadier.has_overshot, False
+        for _ in range(MOST_STEPS):
+            part = steps[-1]
+            evidence = self.weighings[t].evidence(part, variance)
+            hierarchy.update(t, evidence)
+            contrasts = hierarchy.contrasts(t)
+            is_settled = _is_settled(part.contrasts, contrasts, evidence)
+            if is_suspect or not is_settled:
+                steps.append(steadier.explain(y, contrasts))
+            if is_settled:
+                break
+        closest = steadier.closest(steps)
+        return (closest, closest.contrasts) if closest else (part, contrasts)
 
     def _parts(self, t: int, sample: Sample) -> dict[str, Floats]:
         parts = {REWARD: sample.y}
@@ -150,7 +163,10 @@ class Model:
         stage, parts = self.stages[t], self._parts(t, sample)
         if not self.hierarchies:
             return stage.pilot(parts)
-        return {name: stage.explain(y, self.hierarchies[name].contrasts(t)) for name, y in parts.items()}
+        return {
+            name: self.steadiers[t][name].explain(y, self.hierarchies[name].contrasts(t))
+            for name, y in parts.items()
+        }
 
     def _set_up(self) -> None:
         """Settle, from the first survey, the parts of the response, the rows' weights and the groups of tasks."""
@@ -162,6 +178,10 @@ class Model:
         self.group = self._groups()
         for stage in self.stages.values():
             stage.form_groups(self.group)
+        for t, (sample, parts) in self._seen.items():
+            self.steadiers[t] = {
+                name: Steadier(self.stages[t], part, _variance(sample)) for name, part in parts.items()
+            }
         weight = agreement([each for t, pilot in pilots.items() for each in self.weighings[t].compare(pilot)])
         for weighing in self.weighings.values():
             weighing.mix(weight)

@@ -108,6 +108,11 @@ class Final(_Bound):
                 "the covariates all but decide whether some action is taken. So the contrasts rest on the formula, "
                 "and are biased if it is wrong"
             )
+        if any(steadier.has_overshot for steadier in model.steadiers[self.t].values()):
+            details.warnings.append(
+                "too few subjects had each action for the contrasts to settle. They were held to what fits those "
+                "subjects, and are rough: use fewer terms with the action"
+            )
         if stage.chances.is_contradicted:
             details.warnings.append(
                 "the actions of some task do not follow the chances that propensity= gives, so the contrasts may "
