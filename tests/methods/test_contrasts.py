@@ -1,5 +1,7 @@
 """The model of the contrasts, through `qlearn` on simulated courses whose truth is known."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,9 +238,11 @@ def test_hundreds_of_noise_modifiers_do_not_swing_into_the_rule():
     assert max(sizes) < 100
 
 
-@pytest.mark.filterwarnings("ignore:.*(all but decide|contrasts to settle)")
 @pytest.mark.parametrize("n_switching", [0, 1])
 def test_the_steps_do_not_run_away_where_nearly_everyone_keeps_their_last_action(n_switching):
+    warnings.filterwarnings(
+        "ignore", ".*(all but decide|contrasts to settle)"
+    )  # pytest puts the filters back
     largest = []
     for seed in range(25):
         rng = np.random.default_rng(seed)
