@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         name: peer for name, peer in {"cv.glmnet": Glmnet, "adelie": Adelie}.items() if peer.is_installed()
     }
     for family in ("gaussian", "binomial"):
-        ours(Wide(100, 300, 40, family=family), 0)
+        ours(Wide(50, 100, 100, family=family), 0)  # which loads the compiled loops
     rows = []
     for shape in map(SHAPES.__getitem__, args.only):
         own = np.array([ours(shape, seed) for seed in range(args.runs)])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import one_thread
+from .arrays import one_thread, without_collecting
 from .errors import TransQError, check_choice, check_flag, check_integer, check_number, show, warn
 from .fit import Fit
 from .formula import Scope, caller_scope
@@ -197,7 +197,7 @@ class Call:
         # A copy, so that later edits to the frame do not reach the fit.
         table = Table(table.frame.copy(deep=not _copies_on_write()), table.label_columns)
         stages = stages if self.stage is not None else tuple(range(1, len(self.actions) + 1))
-        with explaining(table.frame), _within_memory(), one_thread():
+        with explaining(table.frame), _within_memory(), one_thread(), without_collecting():
             found = locate(
                 table,
                 *self.keys,

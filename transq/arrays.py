@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import threading
 import warnings
 from collections import Counter
@@ -39,6 +40,22 @@ def looked_up(table: Any, codes: Any, missing: Any = -1) -> Any:
 def any_of(masks: Iterable[Bools], n: int) -> Bools:
     """The rows, of `n`, that some mask holds."""
     return functools.reduce(np.logical_or, masks, np.zeros(n, bool))
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Put off the search for unreachable cycles.
+
+    A formula of a thousand terms makes enough small objects to set off a search of the whole process, which takes as
+    long as the fit and finds nothing.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -146,11 +145,14 @@ class Encoder:
             len(self.factors[f].origin) if contrast is None else contrast.shape[1] for f, contrast in pairs
         ]
 
-    def columns(self) -> Iterator[list[tuple[int, Floats | None, int]]]:
+    @cached_property
+    def columns(self) -> list[list[tuple[int, Floats | None, int]]]:
         """Each design column's factors, with their contrasts and which of their columns it takes."""
-        for subterm in self.subterms:
-            for picks in itertools.product(*map(range, reversed(self.widths(subterm)))):
-                yield list(zip(subterm.factors, subterm.contrasts, reversed(picks), strict=True))
+        return [
+            list(zip(subterm.factors, subterm.contrasts, reversed(picks), strict=True))
+            for subterm in self.subterms
+            for picks in itertools.product(*map(range, reversed(self.widths(subterm))))
+        ]
 
     @cached_property
     def _by_action(self) -> dict[int, Floats]:
@@ -183,7 +185,7 @@ class Encoder:
         contrasts: dict[tuple[int, int], Floats] = {}
         multipliers: dict[tuple[int, int, int], list[float]] = {}
         entries: list[tuple[int, int, int, float]] = []
-        for j, parts in enumerate(self.columns()):
+        for j, parts in enumerate(self.columns):
             scale, choices = [1.0] * n_actions, []
             for f, contrast, column in parts:
                 width = -1 if contrast is None else contrast.shape[1]

@@ -28,7 +28,7 @@ class StateParts:
         n_actions, words = len(encoder.actions), {CONSTANT: ""}
         number, entries = {CONSTANT: 0}, []
         multipliers: dict[tuple[int, str], list[float]] = {}  # of an action's factor, which many columns have
-        for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns(), strict=True)):
+        for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns, strict=True)):
             scale, pieces, reads_both = [1.0] * n_actions, [], False
             labels = _labels(name, [encoder.factors[f].expression.name for f, _, _ in factors])
             for (f, contrast, column), label in zip(factors, labels, strict=True):

@@ -101,7 +101,7 @@ class _Cells:
         if math.prod(width + 1 for width in widths) > 2 * _MOST_CELLS:
             return ()
         if not self.position:
-            for j, factors in enumerate(self.encoder.columns()):
+            for j, factors in enumerate(self.encoder.columns):
                 self.position[frozenset((f, -1 if c is None else c.shape[1], i) for f, c, i in factors)] = j
         choices = []
         for f, contrast, width in zip(subterm.factors, subterm.contrasts, widths, strict=True):
