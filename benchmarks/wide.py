@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import itertools
 import time
 import warnings
@@ -38,7 +39,9 @@ def held_out_error(shape: Wide, predictor: np.ndarray, y: np.ndarray) -> float:
 def ours(shape: Wide, seed: int) -> tuple[float, float, float]:
     """The seconds from the frame to the fit, its held-out error, and its violation of optimality."""
     names = f"x{next(_CALLS)}_"  # new each time, so that the formula is parsed anew
-    data, new, start = shape.sample(seed, prefix=names), shape.sample(seed, 3000), time.perf_counter()
+    data, new = shape.sample(seed, prefix=names), shape.sample(seed, 3000)
+    gc.collect()  # as R's system.time does before it starts the clock
+    start = time.perf_counter()
     fit = tq.qlearn(shape.FORMULA, data, **LONG, method=tq.TransLasso(family=shape.family))
     took, error = (
         time.perf_counter() - start,

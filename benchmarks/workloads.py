@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib.util
 import shutil
 import subprocess
@@ -142,6 +143,7 @@ class Adelie:
     def __call__(self, x: np.ndarray, y: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         import adelie
 
+        gc.collect()
         start, scale = time.perf_counter(), x[:, 1:].std(axis=0)
         columns, loss = np.asfortranarray(x[:, 1:] / scale), getattr(adelie.glm, self.family)(np.array(y))
         given = {"offsets": offset + 0 * y, "progress_bar": False}

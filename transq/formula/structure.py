@@ -27,9 +27,7 @@ def describe_structure(encoder: Encoder) -> Structure:
     cells = _Cells(encoder)
     blocks, start, constant = [], 0, None
     for number, (subterm, power) in enumerate(zip(subterms, powers, strict=True)):
-        lower = itertools.product(*([(key, n) for n in range(most + 1)] for key, most in power.items()))
-        keys = [frozenset(pair for pair in pairs if pair[1]) for pairs in lower][1:-1]
-        margins = tuple(m for key in keys for m in by_power.get(key, ()))
+        margins = tuple(m for key in _lower_powers(power) for m in by_power.get(key, ()))
         roles = {encoder.roles[f] for f in subterm.factors}
         stop = start + math.prod(encoder.widths(subterm))
         split = _split_by_level(encoder, subterm)
@@ -51,6 +49,15 @@ def describe_structure(encoder: Encoder) -> Structure:
             constant = number
         start = stop
     return Structure(encoder.names, tuple(blocks), constant)
+
+
+def _lower_powers(power: Counter[Any]) -> list[frozenset[Any]]:
+    """The products that divide this one, but for itself and the constant."""
+    lower: list[tuple[Any, ...]] = [()]
+    for key, most in power.items():
+        choices = [(), *(((key, n),) for n in range(1, most + 1))]
+        lower = [earlier + choice for earlier in lower for choice in choices]
+    return list(map(frozenset, lower[1:-1]))
 
 
 def _split_by_level(encoder: Encoder, subterm: Subterm) -> dict[int, Floats]:
@@ -81,6 +88,8 @@ def _cell_names(encoder: Encoder, subterm: Subterm, split: dict[int, Floats]) ->
 
 
 def _power(encoder: Encoder, factors: Any) -> Counter[Any]:
+    if len(factors) == 1:
+        return encoder.factors[next(iter(factors))].expression.powers
     power: Counter[Any] = Counter()
     for f in factors:
         for key, n in encoder.factors[f].expression.powers.items():

@@ -49,9 +49,10 @@ def _terms(node: ParseNode) -> tuple[Codes, ...]:
 
 
 def _walk(node: ParseNode) -> Iterator[ParseNode]:
-    yield node
-    for arg in node.args:
-        yield from _walk(arg)
+    waiting = [node]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += reversed(node.args)
 
 
 def _factors(node: ParseNode) -> list[str]:

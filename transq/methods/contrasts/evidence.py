@@ -214,7 +214,8 @@ class Evidence:
         out = np.zeros((len(columns), n_groups, p))
         for k, part in enumerate(self.information):
             reached = np.flatnonzero((group == 0) | (group == k))
-            block = self.precision[k] * part.rows(column[reached])
+            distinct, place = np.unique(column[reached], return_inverse=True)
+            block = (self.precision[k] * part.rows(distinct))[place]
             out[reached, 0] += block
             if k:
                 out[reached, k] = block

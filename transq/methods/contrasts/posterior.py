@@ -38,7 +38,7 @@ class _Reduced:
     evidence: Evidence  # with the next, what it was computed from
     variance: Floats
     own: Ints  # the effects with a variance of their own
-    inverse: Floats  # (I + V^(1/2) H V^(1/2))^-1 on those
+    half: Floats  # on those, `half' half` is (I + V^(1/2) H V^(1/2))^-1
     shared: Ints  # the effects whose common part has a variance
     place: Ints  # of those among the common effects with a variance
     rows: Floats  # of the reduced H, for `shared`
@@ -99,22 +99,24 @@ class Posterior:
         ):
             return replace(last, place=place)
         rows, diagonal, score = evidence.rows(shared), evidence.diagonal, evidence.score
-        inverse: Floats = np.zeros((0, 0))
+        half: Floats = np.zeros((0, 0))
         if own.size:
             own_rows, root = evidence.rows(own), np.sqrt(v[own])
             half = _damped_half_inverse(own_rows[:, own], root)
-            inverse = half.T @ half
-            covariance = inverse * np.outer(root, root)
-            gain, mean = covariance @ own_rows, covariance @ score[own]
-            rows -= own_rows[:, shared].T @ gain
-            diagonal = diagonal - np.einsum("ij,ij->j", own_rows, gain)
+            scaled = half * root  # so that K is `scaled' whitened`
+            whitened, mean = _lower_times(scaled, own_rows), (scaled @ score[own]) @ scaled
+            rows -= whitened[:, shared].T @ whitened
+            diagonal = diagonal - np.einsum("ij,ij->j", whitened, whitened)
             score = score - mean @ own_rows
             # On the own effects those differences would cancel to rounding error. They equal V^-1 K.
-            rows[:, own] = gain[:, shared].T / v[own]
+            rows[:, own] = whitened[:, shared].T @ scaled / v[own]
             both = np.isin(shared, own)
-            rows[both] = gain[np.searchsorted(own, shared[both])] / v[shared[both], None]
-            diagonal[own], score[own] = gain[np.arange(len(own)), own] / v[own], mean / v[own]
-        return _Reduced(evidence, v.copy(), own, inverse, shared, place, rows, diagonal, score)
+            rows[both] = scaled[:, np.searchsorted(own, shared[both])].T @ whitened / v[shared[both], None]
+            diagonal[own], score[own] = (
+                np.einsum("ij,ij->j", scaled, whitened[:, own]) / v[own],
+                mean / v[own],
+            )
+        return _Reduced(evidence, v.copy(), own, half, shared, place, rows, diagonal, score)
 
     def means(self, t: int) -> tuple[Floats, Floats]:
         """The posterior means of a stage's common effects, and of its own."""
@@ -135,9 +137,8 @@ class Posterior:
         whitened = self._whitened(reduced, by_common.T)
         covariance = whitened.T @ whitened
         at = np.searchsorted(active, own)
-        covariance[np.ix_(at, at)] += reduced.inverse[: len(own), : len(own)] * np.sqrt(
-            np.outer(v[own], v[own])
-        )
+        scaled = reduced.half[:, : len(own)] * np.sqrt(v[own])
+        covariance[np.ix_(at, at)] += scaled.T @ scaled
         information, diagonal = self.evidence[t].rows(active)[:, active], np.maximum(np.diag(covariance), 0)
         out[active] = (
             diagonal * max((covariance * information).sum(), 0) / max(diagonal @ np.diag(information), 1e-300)
@@ -169,7 +170,9 @@ class Posterior:
         whitened = self._whitened(reduced, reduced.rows)
         explained = np.einsum("ij,ij->j", whitened, whitened)
         left = np.ones(len(explained))
-        left[reduced.own] = np.diag(reduced.inverse) + (self.variance[t] * explained)[reduced.own]
+        left[reduced.own] = (
+            np.einsum("ij,ij->j", reduced.half, reduced.half) + (self.variance[t] * explained)[reduced.own]
+        )
         score = reduced.score - self._mean[reduced.place] @ reduced.rows
         return _without_own_prior(
             reduced.diagonal - explained, score, left, evidence.diagonal, evidence.variance
