@@ -26,7 +26,7 @@ def test_a_cost_on_the_left_reverses_the_advice(frame):
 
 
 def test_a_subject_with_a_part_of_a_reward_does_not_end_in_silence(frame):
-    wide = frame.assign(b=frame.a.mask(frame.index < 7), cost=frame.z.mask(frame.index < 7))
+    wide = frame.assign(b=frame.a.shift().mask(frame.index < 7), cost=frame.z.mask(frame.index < 7))
     with pytest.warns(
         tq.TransQWarning, match="7 subjects with no action and only a part of the reward y - cost"
     ):

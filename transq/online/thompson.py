@@ -14,6 +14,7 @@ responses use its own later stages, so doubt about those reaches the earlier dec
 from __future__ import annotations
 
 import copy
+import functools
 
 import numpy as np
 from scipy import linalg, sparse, special
@@ -118,8 +119,9 @@ class _Posterior:
         self.noise, self.curvature = noise, v
         self.root = np.sqrt((v * learnt.weights)[self.rows] / (noise * learnt.weights[used].mean()))
         self.x = self.root[:, None] * design.take(self.rows).transformed(self.to_design).dense()
-        # The default driver can fail to converge on the repeated rows of a greedy history.
-        self.left, self.lengths, self.right = linalg.svd(self.x, full_matrices=False, lapack_driver="gesvd")
+        # The default driver can fail to converge on the repeated rows of a history. Older SciPy refuses no rows.
+        svd = functools.partial(linalg.svd, lapack_driver="gesvd") if self.rows.size else np.linalg.svd
+        self.left, self.lengths, self.right = svd(self.x, full_matrices=False)
 
     def _prior(self) -> tuple[sparse.csc_array, Ints]:
         """The map from `delta / tau` to the design's coefficients, and the likely terms."""

@@ -115,14 +115,14 @@ class Baselines:
             else (own, is_own)
         )
 
-    def relative_variance(self, residual: Floats) -> Floats:
+    def relative_variance(self, residual: Floats, fitted: Floats) -> Floats:
         """Each row's noise variance over the typical one, from a regression of the absolute residuals."""
         size = np.abs(residual)
         mean = self.whole.mean(size)
-        if not mean:
+        if mean <= 1e-9 * self.whole.mean(np.abs(fitted)):  # the residuals are rounding error
             return np.ones(len(size))
-        fitted = self.design.dot(self._quick(self.whole, size / mean, keeps_confounders=False))
-        return np.clip(np.maximum(fitted, 0) ** 2, 1 / MOST_REWEIGHTING, MOST_REWEIGHTING)
+        spread = self.design.dot(self._quick(self.whole, size / mean, keeps_confounders=False))
+        return np.clip(np.maximum(spread, 0) ** 2, 1 / MOST_REWEIGHTING, MOST_REWEIGHTING)
 
     def _kept(self, gram: Gram) -> Bools:
         """The confounders, if there are rows enough to keep them all."""

@@ -35,7 +35,7 @@ class Weighing:
         """Centre the contrast columns, and give less weight to the rows whose residuals tend to be large."""
         self.stage = stage
         self.rests_on_formula = False  # no group has much overlap, and least squares stands in
-        self._precision = 1 / stage.baselines.relative_variance(pilot.residual)
+        self._precision = 1 / stage.baselines.relative_variance(pilot.residual, pilot.baseline.fitted)
         self._gaps = Differences.of(stage.columns.contrast)
         self._centred = {
             k: self._centre(k, stage.chances.by_action, stage.chances.weights) for k in stage.rows
