@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse, special
@@ -120,7 +121,9 @@ class _Posterior:
         self.root = np.sqrt((v * learnt.weights)[self.rows] / (noise * learnt.weights[used].mean()))
         self.x = self.root[:, None] * design.take(self.rows).transformed(self.to_design).dense()
         # The default driver can fail to converge on the repeated rows of a history. Older SciPy refuses no rows.
-        svd = functools.partial(linalg.svd, lapack_driver="gesvd") if self.rows.size else np.linalg.svd
+        svd: Callable[..., tuple[Floats, ...]] = (
+            functools.partial(linalg.svd, lapack_driver="gesvd") if self.rows.size else np.linalg.svd
+        )
         self.left, self.lengths, self.right = svd(self.x, full_matrices=False)
 
     def _prior(self) -> tuple[sparse.csc_array, Ints]:
