@@ -178,12 +178,22 @@ class Encoder:
         return _atom(self._by_action[f], contrast, column) + origin
 
     @cached_property
+    def _multipliers(self) -> dict[tuple[int, int, int], list[float]]:
+        return {}
+
+    def scaled(self, scale: list[float], f: int, contrast: Floats | None, column: int) -> list[float]:
+        """A number for each action, times that column. It is remembered, since many design columns have it."""
+        key = f, -1 if contrast is None else contrast.shape[1], column
+        if key not in self._multipliers:
+            self._multipliers[key] = self.under_actions(f, contrast, column).tolist()
+        return [s * m for s, m in zip(scale, self._multipliers[key], strict=True)]
+
+    @cached_property
     def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:
         """The state columns as products of atoms, the contrasts they use, and the maps to design columns."""
         n_actions = len(self.actions)
         products: dict[tuple[Atom, ...], int] = {(): 0}
         contrasts: dict[tuple[int, int], Floats] = {}
-        multipliers: dict[tuple[int, int, int], list[float]] = {}
         entries: list[tuple[int, int, int, float]] = []
         for j, parts in enumerate(self.columns):
             scale, choices = [1.0] * n_actions, []
@@ -191,9 +201,7 @@ class Encoder:
                 width = -1 if contrast is None else contrast.shape[1]
                 origin = self.factors[f].origin[column] if contrast is None else 0.0
                 if self.roles[f] == "action":
-                    if (f, width, column) not in multipliers:
-                        multipliers[f, width, column] = self.under_actions(f, contrast, column).tolist()
-                    scale = [s * m for s, m in zip(scale, multipliers[f, width, column], strict=True)]
+                    scale = self.scaled(scale, f, contrast, column)
                     continue
                 if contrast is not None:
                     contrasts[f, width] = contrast

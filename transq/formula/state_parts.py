@@ -27,7 +27,6 @@ class StateParts:
     def of(cls, encoder: Encoder) -> StateParts:
         n_actions, words = len(encoder.actions), {CONSTANT: ""}
         number, entries = {CONSTANT: 0}, []
-        multipliers: dict[tuple[int, str], list[float]] = {}  # of an action's factor, which many columns have
         for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns, strict=True)):
             scale, pieces, reads_both = [1.0] * n_actions, [], False
             labels = _labels(name, [encoder.factors[f].expression.name for f, _, _ in factors])
@@ -38,9 +37,7 @@ class StateParts:
                         (label, encoder.factors[f], None if contrast is None else contrast[:, column])
                     )
                     continue
-                if (f, label) not in multipliers:
-                    multipliers[f, label] = encoder.under_actions(f, contrast, column).tolist()
-                scale = [s * m for s, m in zip(scale, multipliers[f, label], strict=True)]
+                scale = encoder.scaled(scale, f, contrast, column)
             stem = ":".join(sorted(label for label, _, _ in pieces))
             for a in (a for a in range(n_actions) if scale[a]):
                 # A factor that reads the action too is another function of the state under each action.

@@ -17,7 +17,7 @@ from scipy import special
 
 from ..arrays import Floats
 from ..solvers import LogisticProblem, solve_logistic
-from ..solvers.logistic import curvature_at
+from ..solvers.logistic import curvature_at, working_response
 from .base import BINOMIAL, Binary, Details, Method, Sample, StageFit
 from .basis import standard_basis
 from .tuning import quick_fit
@@ -41,8 +41,7 @@ class Piloted(StageFit):
     def working(self, sample: Sample, has_reward: bool) -> Sample:
         """The regression near this fit. The parts of a response do not add in log odds, so it is not split."""
         eta, y = self._at(sample), np.clip(sample.y, 0, 1)
-        v = curvature_at(eta)
-        z = eta + (y - special.expit(eta)) / v
+        v, z = curvature_at(eta), working_response(eta, y)
         return replace(
             sample,
             y=z,

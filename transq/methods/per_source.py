@@ -34,9 +34,8 @@ def source_differences(sample: Sample) -> Floats:
     )
     if not tasks.any():
         return differences
-    if (
-        balanced := balancing_weights(sample)
-    ) is not None:  # or a source's confounding would pass for its difference
+    balanced = balancing_weights(sample)  # or a source's confounding would pass for its difference
+    if balanced is not None:
         sample = replace(sample, weights=balanced, moments=None)
     whole = sample.gram(np.ones(sample.n_tasks))
     basis = standard_basis(sample.structure, whole)

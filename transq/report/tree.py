@@ -24,10 +24,9 @@ def summarise_trees(trees: Simplified) -> Summary:
                     f"{cost.agreement:.0%}",
                 ]
             )
-    total = sum(cost.weight * cost.lost for cost in trees.costs)
     text = [
-        f"By the fit's own Q-values, the trees give up {number(total, 3)} for each subject over all stages. That is "
-        "in-sample: for a difference to report, give them to the fit's compare(), which cross-fits them.",
+        f"By the fit's own Q-values, the trees give up {number(trees.cost, 3)} for each subject over all stages. "
+        "That is in-sample: for a difference to report, give them to the fit's compare(), which cross-fits them.",
         f"{policy.direction} Shares are of the target's subjects at that stage.",
     ]
     if freed := [

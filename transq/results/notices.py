@@ -17,7 +17,6 @@ from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why
 from ..study.follow_up import FollowUp
 from ..study.lost_effects import lost_effects
-from ..study.survival import is_survival
 from .events import scarce_outcomes, separates
 from .policy import Policy
 from .record import StageRecord
@@ -173,12 +172,12 @@ def _ended_yet_exposed(follow_up: FollowUp) -> int:
 
 
 def _on_censoring(prepared: Prepared) -> list[str]:
-    follow_up, models = prepared.follow_up, [coding.model for coding in prepared.codings]
+    follow_up = prepared.follow_up
     if follow_up is None:
         return []
     is_lost, is_target = np.asarray(follow_up.is_censored.any(axis=1)), prepared.trajectories.task == 0
     has_covariates = any(exposure.model.x.size for exposure in follow_up.exposures)
-    if is_survival(models):
+    if follow_up.tau is not None:
         notes = ["Q-values and values are restricted mean survival times: the time lived before tau."]
         verb, model = "were censored", "a Cox model" if has_covariates else "the Kaplan-Meier curve"
     else:

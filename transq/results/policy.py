@@ -164,7 +164,7 @@ class Policy:
         rewards = [model.response for model in (models[t : t + 1] if self.layout.is_long else models[t:])]
         rewards = [r for r in rewards if r and all(v.name in rows.table for v in r.variables)]
         is_over = any_of((~r.evaluate(rows, []).missing for r in rewards if r), len(rows))
-        return is_over & np.all([rows.get(name).missing for name in models[t].action], axis=0)
+        return is_over & models[t].lacks_action(rows)
 
     def _locate(self, table: Table) -> Trajectories:
         for name in (self.layout.id, self.layout.stage):

@@ -122,6 +122,11 @@ class Simplified:
     origin: tuple[float, ...]  # the `signature` of the fit that it came from
     fit: Results | None = None  # that fit, unless the tree was loaded
 
+    @property
+    def cost(self) -> float:
+        """The value given up for each subject, over all stages."""
+        return float(sum(cost.weight * cost.lost for cost in self.costs))
+
     def comes_from(self, fit: Results) -> bool:
         return fit is self.fit or np.array_equal(self.origin, signature(fit), equal_nan=True)
 

@@ -25,6 +25,9 @@ PATIENCE = 20.0
 # or at this share of sigma / sqrt(n), below which the penalty no longer holds back a noise column.
 SMALLEST_PENALTY = 0.1
 _BATCH = 32  # from about this many columns, the arithmetic takes longer than reading the rows
+# Places in the arrays `counts` and `levels`, which carry the loop's state from one call to the next.
+_SIZE, _REACHED, _NEXT_FREE, _STEPS_LEFT, _HAS_GRID = range(5)
+_PENALTY, _LEAST_AIC = range(2)
 
 
 def homotopy(
@@ -63,7 +66,7 @@ def homotopy(
         columns = (stock.values, stock.place, kept)
         wanted = _follow(columns, given, settings, lines, support, counts, levels, grid, coefs, fits)
         if wanted < 0:
-            return int(counts[1]), coefs[0], coefs[1], fits[0], fits[1]
+            return int(counts[_REACHED]), coefs[0], coefs[1], fits[0], fits[1]
         urgency = np.where(stock.place[kept] < 0, lines[2], -1.0)
         urgency[wanted] = np.inf
         gram.form(kept[np.argpartition(-urgency, _BATCH)[:_BATCH]])
@@ -97,15 +100,15 @@ def _follow(
     gradient, slope, entry, penalty = lines[0], lines[1], lines[2], given[1]
     p, most = kept.size, active.size - 1
 
-    while counts[3] > 0:
-        counts[3] -= 1
-        k = counts[0]
-        while counts[2] < p and penalty[counts[2]] != 0.0:
-            counts[2] += 1
+    while counts[_STEPS_LEFT] > 0:
+        counts[_STEPS_LEFT] -= 1
+        k = counts[_SIZE]
+        while counts[_NEXT_FREE] < p and penalty[counts[_NEXT_FREE]] != 0.0:
+            counts[_NEXT_FREE] += 1
         enter, leave, sign = -1, -1, 0.0
-        if counts[2] < p:
-            enter = counts[2]
-            counts[2] += 1
+        if counts[_NEXT_FREE] < p:
+            enter = counts[_NEXT_FREE]
+            counts[_NEXT_FREE] += 1
         else:
             left, bend = square, 0.0
             for m in range(k - 1, -1, -1):
@@ -125,33 +128,34 @@ def _follow(
                     can_enter = (state[j] == _INACTIVE) & (penalty[j] > 0.0) & (room > 1e-11 * penalty[j])
                     entry[j] = abs(gradient[j]) / room if can_enter else 0.0
                 for j in range(p):
-                    if entry[j] > event * (
-                        1 + 1e-9
-                    ):  # a tie goes to the earlier column, whatever the rounding
+                    # The margin gives a tie to the earlier column, whatever the rounding.
+                    if entry[j] > event * (1 + 1e-9):
                         event, enter, sign = entry[j], j, 1.0 if gradient[j] > 0.0 else -1.0
             for m in range(k):
                 if signs[m] * ols[m] < 0.0 and ols[m] / direction[m] > event:
                     event, enter, leave = ols[m] / direction[m], -1, m
-            levels[0] = min(levels[0], event)
+            levels[_PENALTY] = min(levels[_PENALTY], event)
 
-            if not counts[4]:
-                counts[4] = 1
+            if not counts[_HAS_GRID]:
+                counts[_HAS_GRID] = 1
                 for g in range(grid.size):
-                    grid[g] = 1.001 * levels[0] * GRID_RATIO**g
-            while counts[1] < grid.size and grid[counts[1]] >= levels[0]:
-                g = counts[1]
+                    grid[g] = 1.001 * levels[_PENALTY] * GRID_RATIO**g
+            while counts[_REACHED] < grid.size and grid[counts[_REACHED]] >= levels[_PENALTY]:
+                g = counts[_REACHED]
                 at = grid[g] if bend > 0.0 else 0.0
                 for m in range(k):
                     coefs[0, g, kept[active[m]]] = ols[m] - at * direction[m]
                     coefs[1, g, kept[active[m]]] = ols[m]
                 fits[0, g], fits[1, g] = left, k
-                counts[1] += 1
+                counts[_REACHED] += 1
                 if automatic:
                     criterion = n * math.log(left + at * at * bend) + 2.0 * k * n / max(n - k, 1)
-                    levels[1] = min(levels[1], criterion)
-                    if criterion > levels[1] + PATIENCE or grid[g] <= SMALLEST_PENALTY * math.sqrt(left / n):
+                    levels[_LEAST_AIC] = min(levels[_LEAST_AIC], criterion)
+                    if criterion > levels[_LEAST_AIC] + PATIENCE or grid[g] <= SMALLEST_PENALTY * math.sqrt(
+                        left / n
+                    ):
                         return -1
-            if counts[1] == grid.size:
+            if counts[_REACHED] == grid.size:
                 return -1
 
         if enter >= 0:
@@ -187,7 +191,7 @@ def _follow(
                 gradient[j] -= row[j] * first
                 slope[j] += row[j] * second
             upper[k, k], active[k], signs[k], state[enter] = root, enter, sign, _ACTIVE
-            counts[0] += 1
+            counts[_SIZE] += 1
         else:
             gone = active[leave]
             k -= 1
@@ -207,7 +211,7 @@ def _follow(
                 slope[j] -= factor[k, j] * second
                 if state[j] == _REDUNDANT or j == gone:
                     state[j] = _INACTIVE
-            counts[0] = k
+            counts[_SIZE] = k
     return -1
 
 

@@ -27,6 +27,11 @@ def curvature_at(log_odds: Floats) -> Floats:
     return np.maximum(special.expit(log_odds) * special.expit(-log_odds), _FLATTEST)
 
 
+def working_response(log_odds: Floats, y: Floats) -> Floats:
+    """`eta + (y - mu) / v`, whose least squares fit with the weights v is a Newton step."""
+    return log_odds + (y - special.expit(log_odds)) / curvature_at(log_odds)
+
+
 @dataclass(frozen=True)
 class LogisticProblem:
     """Minimise  sum(w (log(1 + exp(eta)) - y eta)) / sum(w) + lambda sum(factors |b|) + sum(ridge b^2) / 2,
@@ -92,7 +97,7 @@ class LogisticProblem:
         eta = self.log_odds(coef)
         v = curvature_at(eta)
         gram, mean = self.design.gram(self.weights * v), float(np.average(v, weights=self.weights))
-        response = eta - self.offset + (self.y - special.expit(eta)) / v
+        response = working_response(eta, self.y) - self.offset
         return Problem(gram, response, self.factors, self.ridge / mean), mean
 
 

@@ -138,7 +138,7 @@ def _wide_trajectories(
 ) -> tuple[Trajectories, Floats]:
     """Mark the stages that each subject of a wide frame never reached."""
     rows = found.rows(0)[1]
-    acted = np.column_stack([~_absent(model, rows).all(axis=0) for model in models])
+    acted = np.column_stack([~model.lacks_action(rows) for model in models])
     has_reward = np.array([model.response is not None for model in models])
     present = acted | (np.isfinite(rewards) & has_reward)
     earlier: set[str] = set()
@@ -180,14 +180,9 @@ def _wide_trajectories(
     return found, np.where(present, rewards, np.nan)[kept]
 
 
-def _absent(model: StageModel, rows: Rows) -> Bools:
-    """Action columns by rows: where each is missing."""
-    return np.array([rows.get(name).missing for name in model.action])
-
-
 def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
     """Learn the actions, levels and transforms from the usable rows that are complete."""
-    absent = _absent(model, rows)
+    absent = model.absent_actions(rows)
     if absent.all():
         return StageCoding(model, None)
     complete = usable & ~absent.any(axis=0)
@@ -233,7 +228,7 @@ def encode_stage(
     With `strict`, a level that the coding lacks is an error in any row that made a decision.
     """
     model, encoder, n = coding.model, coding.encoder, len(rows)
-    absent = _absent(model, rows)
+    absent = model.absent_actions(rows)
     passive: Bools = absent.all(axis=0) & np.isfinite(reward)
     missing = {model.response.name: np.isnan(reward)} if model.response else {}
     missing |= dict(zip(model.action, absent, strict=True))

@@ -96,7 +96,8 @@ class _Losses:
         Each of these has a model of its own, on the terms that are known by then.
         """
         prepared, n_stages = self.prepared, len(self.prepared.subjects)
-        acts = prepared.by_subject([~_lacks_action(prepared, t) for t in range(n_stages)], False)
+        lacking = [coding.model.lacks_action(prepared.rows(t)) for t, coding in enumerate(prepared.codings)]
+        acts = ~prepared.by_subject(lacking, True)
         earns = prepared.by_subject([np.isfinite(stage.reward) for stage in prepared.arrays.stages], False)
         for t in range(n_stages):
             terms = self._terms(t)
@@ -198,11 +199,6 @@ def _hazard(time: Floats, subjects: Ints, is_lost: Bools, x: Floats, w: Floats) 
 
 def _drop_out(subjects: Ints, is_lost: Bools, x: Floats, w: Floats) -> DropOut:
     return DropOut(is_lost, x, w)
-
-
-def _lacks_action(prepared: Prepared, t: int) -> Bools:
-    rows = prepared.rows(t)
-    return np.all([rows.get(name).missing for name in prepared.codings[t].model.action], axis=0)
 
 
 def _weighted(prepared: Prepared, follow_up: FollowUp) -> Prepared:

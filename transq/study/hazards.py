@@ -67,10 +67,14 @@ class Hazard:
         total = np.maximum(self._at_risk(self.w * risk), 1e-300)
         return total, self._at_exit(self.w * self.is_lost) / total
 
+    def _means(self, x: Floats, risk: Floats, total: Floats) -> Floats:
+        """By censoring time, the mean of x over the rows at risk, each weighted by its risk."""
+        return self._at_risk((self.w * risk)[:, None] * x) / total[:, None]
+
     def _scores(self, x: Floats, risk: Floats) -> tuple[Floats, Floats]:
         """Each row's score for slopes on x, and the part of it that is subtracted for the time at risk."""
         total, hazard = self._at(risk)
-        means = self._at_risk((self.w * risk)[:, None] * x) / total[:, None]
+        means = self._means(x, risk, total)
         exposure = risk[:, None] * (
             x * self._accrued(hazard)[:, None] - self._accrued(hazard[:, None] * means)
         )
@@ -123,7 +127,7 @@ class Hazard:
         total, hazard = self._at(self._risk)
         by_loss = 1 / total if self.x.size else (hazard < 1) / np.maximum(total * (1 - hazard), 1e-300)
         scores, exposure = self._scores(self.x, self._risk)
-        means = (self._at_risk((self.w * self._risk)[:, None] * self.x) / total[:, None])[self._jumps]
+        means = self._means(self.x, self._risk, total)[self._jumps]
         further = self._odds * self._chances
         by_beta = exposure + self.x * further.sum(axis=1, keepdims=True) - further @ means
         return hazard, by_loss, np.linalg.solve(self._information(exposure), scores.T), by_beta

@@ -43,7 +43,7 @@ def _open_actions(found: Trajectories, model: StageModel, t: int) -> Floats:
     if rule.column is None and rule.function is None:
         return np.zeros((len(found.task), 0))
     subjects, rows = found.rows(t)
-    decided = ~np.any([rows.get(name).missing for name in model.action], axis=0)
+    decided = ~model.absent_actions(rows).any(axis=0)
     labels = read_actions(rows, model.action).labels
     out = np.zeros((len(found.task), len(labels)))
     with contextlib.suppress(TransQError):  # it may fail on incomplete rows, which the fit never gives it

@@ -6,10 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Bools
 from ..errors import TransQError, few, show, warn
 from ..formula import Expression, Feasibility, Formula, Scope, Texts, Vocabulary, parse_formula
 from ..formula.parse import Term, left_side, parse_reward
-from ..trajectories import Table, per_stage
+from ..trajectories import Rows, Table, per_stage
 from ..trajectories.table import no_such_column
 
 _NO_DOT = (
@@ -28,6 +31,14 @@ class StageModel:
     dropped: tuple[str, ...]  # terms whose lag reaches before the first stage
     action: tuple[str, ...]
     feasibility: Feasibility
+
+    def absent_actions(self, rows: Rows) -> Bools:
+        """Action columns by rows: where each is missing."""
+        return np.array([rows.get(name).missing for name in self.action])
+
+    def lacks_action(self, rows: Rows) -> Bools:
+        """The rows in which every action column is missing."""
+        return np.asarray(self.absent_actions(rows).all(axis=0))
 
     @property
     def factors(self) -> list[Expression]:

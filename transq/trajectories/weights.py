@@ -46,9 +46,13 @@ def read_weights(found: Trajectories, given: Any) -> Floats:
     if given is None:
         return present.astype(float)
     stages, weights = found.layout.stages, np.zeros(present.shape)
-    by_stage = per_stage("weights", given, stages) if names_columns(given) else [given] * len(stages)
-    for t, each in enumerate(by_stage):
-        weights[present[:, t], t] = row_numbers(table, each, "weights")[found.positions[present[:, t], t]]
+    if names_columns(given):
+        by_stage = per_stage("weights", given, stages)
+        columns = [row_numbers(table, name, "weights") for name in by_stage]
+    else:
+        by_stage, columns = [given] * len(stages), [row_numbers(table, given, "weights")] * len(stages)
+    for t, values in enumerate(columns):
+        weights[present[:, t], t] = values[found.positions[present[:, t], t]]
     is_bad = ~(np.isfinite(weights) & (weights >= 0))
     if is_bad.any():
         bad, first = np.unique(found.positions[is_bad]), by_stage[int(np.argmax(is_bad.any(axis=0)))]

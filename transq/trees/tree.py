@@ -41,7 +41,7 @@ class Tree(Summarised):
         self.trees, self.stages = trees, list(trees.policy.layout.stages)
         rules = zip(self.stages, trees.policy.rules, strict=True)
         self.text = {stage: "\n".join(tree_lines(rule)) for stage, rule in rules}
-        self.cost = float(sum(cost.weight * cost.lost for cost in trees.costs))
+        self.cost = trees.cost
 
     def recommend(self, new: pd.DataFrame, stage: Any = None) -> pd.Series:
         """Each row's action. The arguments are as for `Fit.recommend`; `new` needs only what the tree asks.

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ...arrays import Bools, Floats, Ints
 from ...methods import Method, Sample, StageFit
 from ...methods.base import BINOMIAL, GAUSSIAN
-from ...solvers.logistic import curvature_at
+from ...solvers.logistic import working_response
 
 _EXACT = 1e-8  # a row or a direction whose leverage is within this of 1 is fitted exactly
 
@@ -41,7 +40,7 @@ class Projection:
     def centred(self, y: Floats) -> Floats:
         y = y[self.rows]
         if self.centre is not None:
-            y = self.centre + (y - special.expit(self.centre)) / curvature_at(self.centre)
+            y = working_response(self.centre, y)
         return self.root_weights * (y - self.offset_fit)
 
     def residuals(self, y: Floats, unit: Ints) -> Floats:

@@ -65,7 +65,7 @@ class Evaluation(Summarised):
         DataFrame
             By policy: `value`, `se`, `lower`, `upper` and `ess`. With several policies, also the first one's
             paired `difference` from each, with `difference_se`, `difference_lower`, `difference_upper` and
-            `p_value`. For a binomial fit, values and intervals are cut off at 0 and 1.
+            `p_value`. Values and intervals are cut off at 0 and 1 for a binomial fit, and at 0 and tau for `Surv()`.
         """
         influence, values = self._influence, self._values
         df = np.clip(self._ess, 2, self._n_units) - 1

@@ -83,7 +83,7 @@ class Scored:
         if here.any() and not (complete & (ratios[subjects, t] > 0)).any():
             label = prepared.trajectories.layout.stages[t]
             raise TransQError(f"No target subject has a complete row at stage {show(label)}.")
-        undecided = np.all([rows.get(name).missing for name in prepared.codings[t].model.action], axis=0)
+        undecided = prepared.codings[t].model.lacks_action(rows)
         for group in (undecided, ~undecided) if (undecided & complete).any() else (here,):
             if (group & complete).any():
                 stand_ins = subjects[group & complete]
