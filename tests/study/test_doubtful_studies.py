@@ -45,6 +45,17 @@ def test_shrinkage_and_confounding_are_not_taken_for_a_lost_effect(confounded, m
         assert not any("residuals" in note for note in notes)
 
 
+@pytest.mark.parametrize("direct", [0.0, 1.5])
+def test_a_source_with_another_slope_is_not_taken_for_a_lost_effect(direct):
+    target, source = two_stages(0, direct, n=1500), two_stages(1, direct, n=12_000)
+    source = source[(source["A1"] == 1) | (source.index % 20 == 0)]  # it nearly always treats
+    frame = pd.concat([target.assign(site=0), source.assign(site=1, Y=source["Y"] + 1.5 * source["X2"])])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tq.TransQWarning)
+        fit = fit_wide(frame.reset_index(), task="site", target=0, method=tq.TransLasso(guard=False))
+    assert any("residuals" in note for note in fit.record.notes) == bool(direct)
+
+
 def test_an_effect_two_stages_later_is_found_in_long_data():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"id": np.arange(900) // 3, "t": np.arange(900) % 3, "a": rng.integers(2, size=900)})

@@ -107,16 +107,22 @@ def _modifiers(design: Design) -> Ints:
 
 
 def _refitted(learnt: Learnt, residual: Floats, among: Bools) -> Floats:
-    """What least squares on the stage's own columns, within these rows, leaves of its residuals."""
+    """What least squares on the stage's own columns, within these rows, leaves of its residuals.
+
+    Each task with rows enough is fitted alone, or a slope that differs between tasks could pass for an effect.
+    """
     rows, out = np.flatnonzero(among & (learnt.weights > 0)), np.zeros(len(residual))
     if learnt.stage.follow_up is not None:
         residual = residual / np.maximum(learnt.stage.follow_up, 1e-300)
     x = learnt.stage.design.take(rows).dense()
     if x.shape[1] * _ROWS_PER_COLUMN > len(rows) and learnt.fit.coef is not None:
         x = x[:, np.nan_to_num(learnt.fit.coef) != 0]
-    if rows.size:
-        columns = np.hstack([_indicators(learnt.stage.task[rows]), x])
-        out[rows] = _partialled(residual[rows, None], columns, learnt.weights[rows])[:, 0]
+    task = learnt.stage.task[rows]
+    group = np.where(np.bincount(task)[task] >= _ROWS_PER_COLUMN * x.shape[1], task, -1)  # -1 pools the rest
+    for g in np.unique(group):
+        own, at = group == g, rows[group == g]
+        columns = np.hstack([_indicators(task[own]), x[own]])
+        out[at] = _partialled(residual[at, None], columns, learnt.weights[at])[:, 0]
     return learnt.stage.observed(out, learnt.weights)
 
 
