@@ -65,6 +65,11 @@ def test_a_rule_without_a_choice_or_with_one_condition_is_said_plainly():
     )
 
 
+def test_a_condition_may_hold_brackets_of_its_own():
+    text = fitted("Y ~ A1 * pd.cut(severity, [0, 20, 99])").rules().text[1]
+    assert text == "medication if pd.cut(severity, [0, 20, 99]) is (20, 99]; otherwise counselling"
+
+
 def test_the_table_is_the_difference_in_q_values_whatever_the_coding():
     plain = fitted("Y ~ A1 * severity + age")
     expected = plain.params[1][["A1[T.medication]", "A1[T.medication]:severity"]]

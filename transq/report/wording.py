@@ -15,6 +15,7 @@ from .labels import label
 # Coefficients get the fewest digits at which rounding moves a score by at most this share of its spread. An origin
 # far from zero, as a calendar year has, needs more.
 _ROUNDING, _FEWEST_DIGITS, _MOST_DIGITS = 0.01, 2, 12
+_USUAL_DIGITS = 6  # where the scores have no known spread
 
 
 def in_words(rule: Rule, record: StageRecord) -> list[str]:
@@ -84,12 +85,8 @@ def _condition(names: list[str], constant: float, slopes: Floats, words: list[st
     flip = 1 if slopes[0] > 0 else -1
     relation = ">" if flip > 0 else "<"
     text = f"{_sum(flip * slopes, words, digits)} {relation} {_rounded(-flip * constant, digits)}"
-    if (
-        len(slopes) == 1
-        and words[0].startswith("[")
-        and words[0].count("[") == 1
-        and " under " not in words[0]
-    ):
+    is_one_condition = words[0].startswith("[") and not any(mark in words[0] for mark in (" × ", " under "))
+    if len(slopes) == 1 and is_one_condition:
         without, within = int(constant > 0), int(constant + slopes[0] > 0)
         return (
             f"always {names[within]}"
@@ -117,10 +114,12 @@ def _rounded(value: float, digits: int) -> str:
 
 def _digits(coef: Floats, terms: Ints, profile: Profile | None) -> int:
     if profile is None:
-        return _MOST_DIGITS // 2
+        return _USUAL_DIGITS
     at, spreads = np.append(0, terms), np.array(profile.spreads)
     sizes = (np.abs(profile.means) + spreads)[at]
     spread = np.sqrt((coef[:, terms] ** 2 @ spreads[terms] ** 2).max())
+    if spread <= 1e-9 * np.abs(coef[:, at]).max():  # as in a target of one subject
+        return _USUAL_DIGITS
     for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
         rounded = np.array(
             [[float(_rounded(value, digits)) for value in row] for row in coef[:, at].tolist()]
