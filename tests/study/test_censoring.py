@@ -137,6 +137,31 @@ def test_blank_rows_mean_what_absent_ones_do():
     )
 
 
+@pytest.mark.parametrize("left", ["R", "final(R)"])
+def test_blank_rows_after_an_event_are_refused(left):
+    data = EVENT.sample(400, 1, loses=False)
+    every = pd.MultiIndex.from_product([range(400), [1, 2]], names=["id", "stage"])
+    padded = data.set_index(["id", "stage"]).reindex(every).reset_index()
+    n_events = int(data.query("stage == 1")["R"].sum())
+    with pytest.raises(tq.TransQError, match=f"{n_events} subjects with no action.*remove their rows"):
+        fitted(EVENT, padded, f"{left} ~ A")
+
+
+def test_a_blank_row_marks_a_drop_out_who_was_free_of_the_event():
+    data = EVENT.sample(20_000, 1, loses=False)
+    truth = data["R"].sum() / 20_000
+    data.loc[(data["stage"] == 2) & (data["id"] % 2 == 0), ["A", "R"]] = np.nan
+    for left in ("R", "final(R)"):
+        fit = fitted(EVENT, data, f"{left} ~ A", censoring="~ 1")
+        assert fit.evaluate(policy="observed").value == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.parametrize(("censoring", "is_stale"), [("~ lag(R)", True), ("~ R + lag(R)", False)])
+def test_a_lag_that_misses_the_latest_reward_is_warned_of(censoring, is_stale, recwarn):
+    fitted(SCORE, SCORE.sample(400, 1), censoring=censoring)
+    assert any("add R to censoring=" in str(each.message) for each in recwarn) == is_stale
+
+
 def test_drop_out_may_depend_on_the_state_that_was_just_measured():
     data = SCORE.sample(20_000, 1, loses=False).query("stage < 3")
     truth = data["R"].sum() / 20_000
@@ -173,6 +198,19 @@ def test_wide_data_give_a_weight_for_each_stage(tmp_path):
     fit.save(tmp_path / "fit.json")
     observed = tq.load(tmp_path / "fit.json").evaluate(trial, "observed").value
     assert observed == pytest.approx(np.average(trial["Y"], weights=trial["w2"]))
+
+
+@pytest.mark.parametrize(("weight", "value", "advice"), [(0.0, 5.5, 1), (np.nan, 3.5, 0)])
+def test_a_blank_stage_of_wide_data_is_censored_if_its_weight_is_zero(weight, value, advice, recwarn):
+    """Action 1 is worth 6 and action 0 is worth 5, but two in three who take action 1 have no second stage."""
+    wide = pd.DataFrame({"A1": np.arange(600) % 2, "A2": np.arange(600) // 6 % 2, "w1": 1.0})
+    is_seen = (wide["A1"] == 0) | (wide.index % 3 == 0)
+    wide = wide.assign(A2=wide["A2"].where(is_seen), Y=(5.0 + wide["A1"]).where(is_seen))
+    wide["w2"] = np.where(is_seen, 1 + 2 * wide["A1"] * (weight == 0), weight)
+    fit = tq.qlearn(["~ A1", "Y ~ A1 + A2"], wide, action=["A1", "A2"], weights=["w1", "w2"], method=tq.OLS())
+    assert fit.evaluate(policy="observed").value == pytest.approx(value)
+    assert set(fit.recommend(wide, stage=1)) == {advice}
+    assert any("count as lost to follow-up" in str(each.message) for each in recwarn) == (weight == 0)
 
 
 def test_a_saved_fit_weights_new_subjects_as_the_original_does(tmp_path):
@@ -257,9 +295,13 @@ def test_an_ending_that_is_never_missed_can_be_said_to_be():
     ]
 
 
-def test_endings_that_pass_for_drop_outs_are_warned_of():
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_endings_that_pass_for_drop_outs_are_warned_of(is_padded):
+    data = with_endings(False)
+    if is_padded:
+        data = pd.concat([data, data.loc[data["ends"], ["id"]].assign(stage=2)])
     with pytest.warns(tq.TransQWarning, match="stopped after a reward unlike that of anyone who went on"):
-        fitted(SCORE, with_endings(False), "R ~ A", censoring="~ 1")
+        fitted(SCORE, data, "R ~ A", censoring="~ 1")
 
 
 def test_survival_times_are_not_discounted():

@@ -18,7 +18,7 @@ from ..trajectories import Rows, Trajectories, read_actions
 from ..trajectories.actions import OTHER_ACTION
 from ..trajectories.codes import holds, missing_codes
 from ..trajectories.subjects import aligned
-from ..trajectories.weights import read_weights
+from ..trajectories.weights import read_weights, weights_fall_to_zero
 from .causes import Cause, Why
 from .checks import warn_of_columns, warn_of_shape
 from .ordering import subject_order
@@ -78,7 +78,7 @@ def _assemble(
         subjects, rows = found.rows(t)
         rewards[subjects, t] = read_reward(model, rows)
     if not found.layout.is_long:
-        found, rewards = _wide_trajectories(found, models, rewards)
+        found, rewards = _wide_trajectories(found, models, rewards, given_weights)
     n_beyond = 0
     if is_survival(models):
         rewards, _, is_beyond, _ = read_survival(found, models)
@@ -134,7 +134,7 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
 
 
 def _wide_trajectories(
-    found: Trajectories, models: Specification, rewards: Floats
+    found: Trajectories, models: Specification, rewards: Floats, weights: Any
 ) -> tuple[Trajectories, Floats]:
     """Mark the stages that each subject of a wide frame never reached."""
     rows = found.rows(0)[1]
@@ -161,6 +161,9 @@ def _wide_trajectories(
     after = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
     acts_later = np.logical_or.accumulate(acted[:, ::-1], axis=1)[:, ::-1]
     present |= after & ~acts_later & ~has_reward
+    if not is_survival(models):  # Surv() says itself who is censored
+        is_lost = _lost_by_weight(found, present, weights)
+        present, rewards = present | is_lost, np.where(is_lost, np.nan, rewards)
     kept = present.any(axis=1)
     if not kept.any():
         raise TransQError("No row has an action or a reward.")
@@ -178,6 +181,19 @@ def _wide_trajectories(
             "align='end' needs long data, because each stage of wide data has columns of its own."
         )
     return found, np.where(present, rewards, np.nan)[kept]
+
+
+def _lost_by_weight(found: Trajectories, present: Bools, weights: Any) -> Bools:
+    """The blank stages of wide data that have the weight 0. That marks a censored subject, and not one who ended."""
+    is_lost = weights_fall_to_zero(found, weights) & ~present
+    is_lost[:, 1:] &= present[:, :-1]
+    if (subjects := is_lost.any(axis=1)).any():
+        warn(
+            f"{count(int(subjects.sum()), 'subject')} with no action, no reward and the weight 0 at a stage "
+            f"({found.rows(0)[1].describe(subjects)}) count as lost to follow-up there. For any who had ended "
+            "instead, leave that weight missing."
+        )
+    return is_lost
 
 
 def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:

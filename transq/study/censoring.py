@@ -15,6 +15,7 @@ from ..formula.parse import Term
 from ..methods.logit import orthonormal
 from .by_stage import ByStage, covariates, is_formula, terms_at
 from .causes import Cause, Why
+from .endings import ends_by_event, warn_of_endings
 from .follow_up import Exposure, FollowUp
 from .hazards import DropOut, Hazard
 from .prepared import Prepared
@@ -22,7 +23,6 @@ from .survival import is_survival, read_survival
 
 _HEAVY = 20  # a row with a greater weight had under a 5% chance of being seen, the usual bound for positivity
 _UNREPRESENTED = 0.01  # the share of a stage's rows from which a lack of follow-up biases a mean noticeably
-_FEWEST_GOING_ON = 8  # rows; with fewer, that they all have one reward may be chance
 _LEVEL = 0.001  # the chance of a false alarm that covariates predict censoring
 
 
@@ -99,6 +99,7 @@ class _Losses:
         lacking = [coding.model.lacks_action(prepared.rows(t)) for t, coding in enumerate(prepared.codings)]
         acts = ~prepared.by_subject(lacking, True)
         earns = prepared.by_subject([np.isfinite(stage.reward) for stage in prepared.arrays.stages], False)
+        stays = acts | self.is_passive
         for t in range(n_stages):
             terms = self._terms(t)
             before_reward = self._design(t, self._without(terms, self._outcome(t)))
@@ -109,29 +110,26 @@ class _Losses:
                 self._terms(t + 1), {*self._outcome(t + 1), *prepared.codings[t + 1].model.action}
             )
             x, next_state = self._design(t, terms), self._design(t + 1, later)
-            stays = acts[:, t + 1] | self.is_passive[:, t + 1]
-            arrives = stays | np.isfinite(next_state).all(axis=1)
-            is_due = acts[:, t] & earns[:, t] & ~self._ends_by_event(t)
-            _warn_of_endings(prepared, t, is_due & arrives, is_due & ~arrives)
+            goes_on = stays[:, t + 1]
+            arrives = goes_on | np.isfinite(next_state).all(axis=1)
+            is_due = acts[:, t] & earns[:, t] & ~ends_by_event(prepared, t, stays)
+            warn_of_endings(prepared, t, is_due & goes_on, is_due & ~goes_on)
+            self._warn_of_stale_lags(t, is_due & ~arrives)
             self._expose(t, is_due, ~arrives, x, _drop_out)
-            self._expose(t, is_due & arrives, ~stays, np.hstack([x, next_state]), _drop_out)
-            self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~stays
+            self._expose(t, is_due & arrives, ~goes_on, np.hstack([x, next_state]), _drop_out)
+            self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~goes_on
         _warn_of_certain_loss(prepared, self.exposures)
 
-    def _ends_by_event(self, t: int) -> Bools:
-        """If all rows that go on have one and the same reward, another reward is an event that ends a trajectory.
-
-        So is whatever `final()` reads.
-        """
-        stages, is_long = self.prepared.arrays.stages, self.prepared.trajectories.layout.is_long
-        going_on = np.concatenate([s.reward[s.successor >= 0] for s in (stages if is_long else [stages[t]])])
-        going_on, ends = going_on[np.isfinite(going_on)], np.zeros(len(self.is_censored), bool)
-        reward = self.prepared.codings[t].model.response
-        if reward and reward.is_final:
-            ends[self.prepared.subjects[t]] = stages[t].successor < 0
-        elif len(going_on) >= _FEWEST_GOING_ON and not np.ptp(going_on):
-            ends[self.prepared.subjects[t]] = stages[t].reward != going_on[0]
-        return ends
+    def _warn_of_stale_lags(self, t: int, stops: Bools) -> None:
+        """Without a next row the loss is modelled on this one, where `lag(y)` is not the latest y."""
+        variables = [v for u in (t, t + 1) for term in self._terms(u) for f in term for v in f.variables]
+        stale = {v.name for v in variables if v.lag == 1} - {v.name for v in variables if not v.lag}
+        if stale and stops.any():
+            name = min(stale)
+            warn(
+                f"A subject who does not come back is modelled on the last row seen, where lag({name}) is the value "
+                f"before the latest. If the loss depends on the latest, add {name} to censoring=."
+            )
 
     def _terms(self, t: int) -> list[Term]:
         if self.given is None or self.given.by_stage[t] is None:
@@ -242,20 +240,6 @@ def _warn_of_certain_loss(prepared: Prepared, exposures: list[Exposure]) -> None
             "certain to drop out, so nobody can stand for them. If they finished instead, as responders may, give "
             "each a last row with no action, and with whatever they earned afterwards."
         )
-
-
-def _warn_of_endings(prepared: Prepared, t: int, goes_on: Bools, stops: Bools) -> None:
-    """If a share s stop at random, the k outermost rewards are all theirs with a chance below `(k + 1) s^k`."""
-    reward, subjects = prepared.arrays.stages[t].reward, prepared.subjects[t]
-    usual, last = reward[goes_on[subjects]], reward[stops[subjects]]
-    if len(usual) >= _FEWEST_GOING_ON:
-        n_apart = int(((last < usual.min()) | (last > usual.max())).sum())
-        if (n_apart + 1) * (len(last) / (len(last) + len(usual))) ** n_apart < _LEVEL:
-            warn(
-                f"At stage {show(prepared.trajectories.layout.stages[t])}, {count(n_apart, 'subject')} stopped after a "
-                "reward unlike that of anyone who went on, and count as drop-outs. If that is an ending, such as a "
-                "death, give each a last row with no action and a reward of 0."
-            )
 
 
 def _warn_of_short_follow_up(prepared: Prepared, exposures: list[Exposure], tau: float) -> None:

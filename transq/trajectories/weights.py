@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..errors import TransQError, count
 from .columns import read_column
 from .layout import per_stage
@@ -38,6 +38,16 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
 def names_columns(given: Any) -> bool:
     """Whether `weights=` is a list with a column's name for each stage."""
     return isinstance(given, list | tuple) and bool(given) and all(isinstance(name, str) for name in given)
+
+
+def weights_fall_to_zero(found: Trajectories, given: Any) -> Bools:
+    """For wide data, subjects by stages: where a stage's own column has 0, and that of the stage before has more."""
+    falls = np.zeros(found.positions.shape, bool)
+    if names_columns(given):
+        names = per_stage("weights", given, found.layout.stages)
+        weights = np.column_stack([row_numbers(found.table, name, "weights") for name in names])
+        falls[:, 1:] = ((weights[:, 1:] == 0) & (weights[:, :-1] > 0))[found.positions[:, 0]]
+    return falls
 
 
 def read_weights(found: Trajectories, given: Any) -> Floats:
