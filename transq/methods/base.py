@@ -47,6 +47,7 @@ class Structure:
     blocks: tuple[Block, ...]
     constant: int | None  # the block whose columns sum to 1
     renamed: tuple[frozenset[str], ...] = ()  # the keys, where they are not those of the names
+    whole: Structure | None = None  # of which these are the terms without the action
 
     @cached_property
     def keys(self) -> tuple[frozenset[str], ...]:
@@ -55,6 +56,8 @@ class Structure:
 
     def with_margins(self, terms: Collection[str]) -> set[int]:
         """The blocks that these terms or columns name, and their margins."""
+        if self.whole and terms:  # a term with the action has margins here
+            terms = [self.whole.blocks[number].term for number in self.whole.with_margins(terms)]
         chosen, found = {term_key(term) for term in terms}, set()
         for number, block in enumerate(self.blocks if chosen else ()):
             if chosen.intersection(map(term_key, (block.term, *self.names[block.start : block.stop]))):

@@ -70,7 +70,8 @@ def without_action(structure: Structure) -> tuple[sparse.csc_array, Structure]:
     )
     constant = None if structure.constant is None else new_number.get(structure.constant)
     picks = sparse.eye_array(len(structure.names), format="csc")[:, columns]
-    return sparse.csc_array(picks), Structure(tuple(structure.names[j] for j in columns), blocks, constant)
+    names = tuple(structure.names[j] for j in columns)
+    return sparse.csc_array(picks), Structure(names, blocks, constant, whole=structure)
 
 
 def extended(structure: Structure, names: list[str], constant: int | None) -> Structure:
@@ -79,7 +80,7 @@ def extended(structure: Structure, names: list[str], constant: int | None) -> St
     position = structure.constant if constant is None else len(blocks) + constant
     for j, name in enumerate(names):
         blocks.append(Block(name, first + j, first + j + 1, int(j != constant), (), False, False))
-    return Structure((*structure.names, *names), tuple(blocks), position)
+    return Structure((*structure.names, *names), tuple(blocks), position, whole=structure.whole)
 
 
 def hidden_directions(sample: Sample) -> sparse.csc_array:
