@@ -18,6 +18,9 @@ LEVEL_PRECISION = 0.25
 # A needless offset costs a small target much of what pooling gains. With this many standard deviations taken
 # off Cochran's Q, two tasks' levels count as different from about 2.3 standard errors apart.
 LEVEL_CAUTION = 3.0
+# A tuned method estimates the levels anew once a task's has moved by this many standard errors. Resampling hardly
+# ever moves one so far.
+LEVEL_MOVE = 3.0
 # The prior chance that the target agrees with the pool in all the pooled fit's terms, as for the contrasts; and the
 # target rows that each of those terms needs for least squares to judge it.
 CHANCE_OF_AGREEMENT, ROWS_PER_LOOSENED = 0.4, 3
@@ -70,6 +73,23 @@ class TaskLevels:
     offsets: Floats  # taken from each task's response before pooling
     target_share: float  # how much of the target's mean residual the correction keeps
     noise: float  # the residual standard deviation
+
+    def for_correction(self, factors: Floats, ridge: Floats) -> tuple[Floats, Floats]:
+        """The correction's penalty factors and ridge, with the intercept's set."""
+        factors, ridge = factors.copy(), ridge.copy()
+        if self.target_share > 0:
+            # A ridge r on the intercept keeps 1 / (1 + r) of the target's mean residual.
+            factors[0], ridge[0] = 0.0, (1 - self.target_share) / self.target_share
+        else:  # the tasks' levels look alike, so the intercept is corrected like any other term
+            factors[0], ridge[0] = 1.0, 0.0
+        return factors, ridge
+
+
+def have_moved(before: Floats, residual: Floats, weights: Floats, task: Ints) -> bool:
+    """Whether some task's mean residual lies LEVEL_MOVE standard errors from what it was."""
+    means = group_means(residual, weights, task, len(before))
+    variances = _mean_variances(residual - means[task], weights, task, len(before), len(before))
+    return bool(((means - before) ** 2 > LEVEL_MOVE**2 * variances).any())
 
 
 def task_levels(problem: Problem, task: Ints, n_tasks: int) -> TaskLevels:

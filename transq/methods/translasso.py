@@ -248,8 +248,8 @@ class TransLasso(Penalised):
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
-        transfer = Transfer(basis, shares, offsets, pooled.step, correction.step if correction else None)
-        return transfer, correction, in_doubt
+        second = correction.step if correction else None
+        return Transfer(basis, shares, offsets, pooled.step, second, has_levels), correction, in_doubt
 
     def _tune_correction(
         self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool
@@ -257,12 +257,9 @@ class TransLasso(Penalised):
         factors = self._factors(sample, basis)
         if self.adaptive and self.lambda_target is None:
             factors = np.where(pooled.coef != 0, IN_POOLED_FIT * factors, factors)
-        ridge = np.zeros(len(factors))
-        if has_levels and levels.target_share > 0:
-            # A ridge r on the intercept keeps 1 / (1 + r) of the target's mean residual.
-            factors[0], ridge[0] = 0.0, (1 - levels.target_share) / levels.target_share
-        elif has_levels:  # the tasks' levels look alike, so the intercept is corrected like any other term
-            factors[0] = 1.0
+        ridge: Floats = np.zeros(len(factors))
+        if has_levels:
+            factors, ridge = levels.for_correction(factors, ridge)
         design = target.whole.design
         residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
         problem = Problem(target.whole, residuals[0], factors, ridge)

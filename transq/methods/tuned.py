@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import TransQError
-from ..solvers import Gram
+from ..solvers import Gram, Problem
 from .base import Details, Method, Sample, StageFit
 from .basis import Basis, standard_basis
+from .shrinkage import group_means, have_moved, task_levels
 from .tuning import Step
 
 
@@ -23,6 +24,20 @@ class Transfer:
     offsets: Floats  # taken from each task's response in the pooled step
     pooled: Step
     correction: Step | None  # None when the target had no rows
+    has_levels: bool  # the tasks' mean rewards may differ
+    left: Floats | None = (
+        None  # each task's mean residual from the pooled step, in the rows that it was tuned on
+    )
+
+    def with_levels_of(self, sample: Sample, everyone: Gram) -> Transfer:
+        """The same penalties, with the tasks' levels estimated from these rows."""
+        y = sample.y - everyone.mean(sample.y)
+        problem = Problem(self.basis.gram(everyone), y, self.pooled.factors, self.pooled.ridge)
+        levels, correction = task_levels(problem, sample.task, sample.n_tasks), self.correction
+        if correction:
+            factors, ridge = levels.for_correction(correction.factors, correction.ridge)
+            correction = replace(correction, factors=factors, ridge=ridge)
+        return replace(self, offsets=levels.offsets, correction=correction)
 
 
 @dataclass(repr=False, eq=False)
@@ -48,11 +63,17 @@ class TunedLasso(Method):
             if pool is None:
                 pool = sample.gram(transfer.shares * (1 - sample.target_share))
                 pool = pool + target if transfer.shares[0] else pool
-            y = sample.y - transfer.offsets[sample.task]
-            coef = _run("pooled", transfer.pooled, basis, pool, y, sample, fit)
+            coef, residual = _run_pooled(transfer, pool, sample, fit)
+            everyone = pool if transfer.shares[0] else pool + target
+            left = residual - transfer.offsets[sample.task]
+            if transfer.left is None:
+                means = group_means(left, everyone.weights, sample.task, sample.n_tasks)
+                fit.tuned = replace(self, transfer=replace(transfer, left=means))
+            elif transfer.has_levels and have_moved(transfer.left, left, everyone.weights, sample.task):
+                transfer = transfer.with_levels_of(sample, everyone)
+                coef, residual = _run_pooled(transfer, pool, sample, fit)
             fit.pooled = self.share * (basis.matrix @ coef)
             if transfer.correction:
-                residual = sample.y - basis.design(sample.design).dot(coef)
                 delta = _run("correction", transfer.correction, basis, target, residual, sample, fit)
                 fit.correction = self.share * (basis.matrix @ delta)
         if self.alone:
@@ -75,6 +96,13 @@ class TunedLasso(Method):
 
     def __repr__(self) -> str:
         return f"<{'TransLasso' if self.uses_sources else 'Lasso'} at tuned penalties>"
+
+
+def _run_pooled(transfer: Transfer, pool: Gram, sample: Sample, fit: StageFit) -> tuple[Floats, Floats]:
+    """The pooled step's coefficients, and what they leave of the response."""
+    y = sample.y - transfer.offsets[sample.task]
+    coef = _run("pooled", transfer.pooled, transfer.basis, pool, y, sample, fit)
+    return coef, sample.y - transfer.basis.design(sample.design).dot(coef)
 
 
 def _run(name: str, step: Step, basis: Basis, gram: Gram, y: Floats, sample: Sample, fit: StageFit) -> Floats:
