@@ -148,6 +148,35 @@ def test_a_fixed_penalty_means_one_lasso_and_says_so():
     assert "not guarded against confounding" in fit.record.notes[0]
 
 
+@pytest.mark.parametrize("separate", [True, False])
+@pytest.mark.parametrize(("tuned_on", "refitted_to"), [(0, 5), (5, 0), (5, -5)])
+def test_tuned_methods_follow_a_source_whose_level_has_moved(tuned_on, refitted_to, separate):
+    def fit_at(level, seed, method):
+        data = courses.study(pair(100, 600, stages=1), seed)
+        data["R"] += level * (data["task"] != "target")
+        return tq.qlearn(Course().formula, data, **LONG, method=method), data["task"] == "target"
+
+    method = tq.TransLasso(separate_contrasts=separate)
+    (old, _), (fresh, _) = fit_at(tuned_on, 0, method), fit_at(refitted_to, 1, method)
+    new, is_target = fit_at(refitted_to, 1, old.tuned_methods)
+    assert abs(new.resid[is_target].mean()) < 0.2
+    assert new.value == pytest.approx(fresh.value, abs=0.2)
+
+
+def test_an_unpenalised_interaction_frees_its_covariate():
+    design = pair(80, 300, stages=1)
+    alone, both = (fitted(design, method=tq.TransLasso(unpenalized=u)) for u in (["A:x5"], ["A:x5", "x5"]))
+    assert alone.params.to_numpy() == pytest.approx(both.params.to_numpy())
+    assert alone.coef_table().loc[(1, "x5"), "correction"] != 0
+
+
+def test_a_value_is_warned_of_where_only_the_pooled_rows_show_confounding():
+    fit = fitted(pair(60, 1500, stages=1, confounding=0.4))
+    with pytest.warns(tq.TransQWarning, match="not simply randomised"):
+        fit.evaluate(policy="observed", estimator="ipw")
+    assert np.isfinite(fit.evaluate(policy="observed", estimator="ipw", propensity="~ x0 + x2").value)
+
+
 def test_tuned_methods_repeat_a_fit_with_several_sources():
     design = courses.DEVELOPMENT["Two near and four reversed sources"]
     fit = fitted(design)

@@ -79,10 +79,11 @@ def _scored(fit: Results, data: pd.DataFrame | None, options: Options) -> Scored
                 "fit with a column's name."
             )
         given, scope = inherited.by_stage, inherited.scope
+    suspect = [t for t, rule in enumerate(fit.policy.rules) if rule.fit.details.propensities == "fitted"]
     if data is None:
-        return Scored(fit.training.prepared, given, scope, needs_propensity)
+        return Scored(fit.training.prepared, given, scope, needs_propensity, suspect)
     with explaining(data := as_frame(data)):
-        return Scored(_held_out(fit, data), given, scope, needs_propensity)
+        return Scored(_held_out(fit, data), given, scope, needs_propensity, suspect)
 
 
 def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], options: Options) -> Evaluation:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,10 @@ class _Made(NamedTuple):
 
 
 class Scored:
-    def __init__(self, prepared: Prepared, given: Any, scope: Scope, needs_propensity: bool) -> None:
+    def __init__(
+        self, prepared: Prepared, given: Any, scope: Scope, needs_propensity: bool, suspect: Collection[int]
+    ) -> None:
+        """`suspect` are the stages at which the fit, from all its tasks' rows, found confounders."""
         self.prepared, self.given, self._scope, self._needs_propensity = (
             prepared,
             given,
@@ -41,6 +44,7 @@ class Scored:
         # Where the weights are for censoring, one of 0 still tells of the propensities.
         self.is_target = (found.task == 0) & ((weights > 0) | (self.reading is not None))
         self.kept = self.is_target.copy()
+        self._suspect = suspect
         self._confounded: list[Any] = []
         self.made: list[_Made] = []
         by_stage = per_stage(
@@ -106,7 +110,9 @@ class Scored:
             return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
         decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
         fitted = propensity(given, decisions, self._scope)
-        if given is None and looks_confounded(stage.design.states[rows], decisions, fitted):
+        if given is None and (
+            t in self._suspect or looks_confounded(stage.design.states[rows], decisions, fitted)
+        ):
             self._confounded.append(prepared.trajectories.layout.stages[t])
         return _Made(rows, action[rows], fitted)
 
@@ -120,8 +126,9 @@ class Scored:
             )
         if self._confounded:
             messages.append(
-                f"The covariates predict the action at stage {few(self._confounded)}, so it was not simply "
-                "randomised and the values may be biased. Give propensity= a formula, such as '~ x + lag(a)'."
+                f"The covariates predict the action at stage {few(self._confounded)}, in the target or a source, so "
+                "it was not simply randomised and the values may be biased. Give propensity= a formula, such as "
+                "'~ x + lag(a)', or the known chances if the target itself was randomised."
             )
         return messages
 
