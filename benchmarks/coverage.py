@@ -81,7 +81,8 @@ def value_intervals(design: designs.Design, seed: int) -> dict[Any, float]:
     found = {"optimism": fit.value - truth}
     for estimator in ("dr", "ipw", "wipw"):
         for how, data, known in (("cross-fitted", None, 0.5), ("held out", fresh, "~ S")):
-            result = fit.evaluate(data, propensity=known, estimator=estimator)
+            n_repeats = None if estimator == "dr" else 1  # each split refits five times
+            result = fit.evaluate(data, propensity=known, estimator=estimator, n_repeats=n_repeats)
             lower, upper = result.conf_int().iloc[0]
             found |= {
                 f"{estimator} {how}": lower <= truth <= upper,

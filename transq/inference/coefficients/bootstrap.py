@@ -229,7 +229,8 @@ def _warn(result: Bootstrap) -> None:
     for caveat in result.resampling.caveats:
         warn(caveat)
     unknown = [f"{term} (stage {stage})" for stage, term in result.debiased.index[result.debiased.isna()]]
-    if unknown:
+    is_explained = result.resampling.caveats and result.debiased.isna().all()
+    if unknown and not is_explained:
         warn(
             f"The target's own rows cannot identify {count(len(unknown), 'coefficient')}, so they have no interval: "
             f"{few(unknown)}. There are too few subjects, or the terms are constant or collinear in the target."

@@ -134,7 +134,7 @@ def debiased_pass(training: Training, unit_of: Ints) -> tuple[DebiasedPass, list
         projections[without_events[0] :] = [None] * len(without_events)
         caveats.append(
             f"From stage {show(labels[without_events[0]])} on, every target subject earns the same, as when there "
-            "are no events. That shows no noise to resample, so there are no intervals or p-values."
+            "are no events. That shows no noise to resample, so there are no intervals or p-values there or earlier."
         )
 
     prepared, censoring = training.prepared, None

@@ -83,7 +83,7 @@ class _Plain(Method):
     def fit(self, sample: Sample) -> StageFit:
         fit = self.lasso.fit(sample)
         fit.details.warnings.append(
-            f"{self.reason}. So one lasso fits all the terms, with no guard against confounding"
+            f"{self.reason}. So one lasso fits all the terms, with no guard against confounding, and no support rule"
         )
         return fit
 
