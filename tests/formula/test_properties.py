@@ -29,3 +29,9 @@ def test_a_list_for_an_action_is_refused_and_a_huge_label_works():
     )
     labels[labels.index("u")] = 10**400
     assert fuzz.tried(saved["agent"], "a huge label") == "worked"
+
+
+def test_a_file_that_lacks_an_actions_share_of_the_advice_is_refused():
+    saved = copy.deepcopy(fuzz.documents()[0])
+    del saved["content"]["stages"][1]["report"]["recommended"][0]
+    assert fuzz.tried(saved, "a share") == "refused"

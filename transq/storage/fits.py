@@ -222,6 +222,7 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
         is_finite = np.isfinite(support.logits).all() and np.isfinite(support.errors.data).all()
         expect(bool(is_finite) and 0 < (support.threshold or 0.5) <= 0.5, "the support is not valid")
     expect(len(record.present) == len(record.used) == n_tasks, "the counts do not match the tasks")
+    expect(len(record.recommended) in (0, len(rule.candidates)), "the advice does not match the actions")
     if record.profile:
         lengths = {len(record.profile.means), len(record.profile.spreads)}
         expect(
