@@ -35,3 +35,9 @@ def test_a_file_that_lacks_an_actions_share_of_the_advice_is_refused():
     saved = copy.deepcopy(fuzz.documents()[0])
     del saved["content"]["stages"][1]["report"]["recommended"][0]
     assert fuzz.tried(saved, "a share") == "refused"
+
+
+def test_a_greedy_agent_with_a_list_of_draws_is_refused():
+    saved = copy.deepcopy(fuzz.documents()[-1])
+    saved["content"]["draws"] = []
+    assert fuzz.tried(saved, "no draws") == "refused"

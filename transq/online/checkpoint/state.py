@@ -125,6 +125,7 @@ def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tup
     progress = Progress(log=log, waiting=waiting, fit=fit, **_PROGRESS.read(saved))
     sizes = list(map(n_drawn, fit.policy.rules)) if fit and plan.strategy == "thompson" else []
     draws = progress.draws or []
-    expect([len(each) for each in draws] == sizes, "its draws do not match its fit")
+    is_matched = progress.draws != [] and [len(each) for each in draws] == sizes
+    expect(is_matched, "its draws do not match its fit")
     expect(all(each.shape[1] and np.isfinite(each).all() for each in draws), "its draws are not numbers")
     return plan, progress
