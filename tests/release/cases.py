@@ -1,6 +1,6 @@
 """Calls whose numbers are pinned. They are release 0.1.0's, on simulated data, with later ingredients switched off.
 
-`record.py` stores what they return, and `test_golden.py` compares.
+`test_golden.py` compares what they return with that release's record.
 """
 
 import functools
@@ -160,9 +160,8 @@ CASES = {
 }
 
 
-def numbers(case):
-    """A case's results, each as a flat list."""
-    found = CASES[case]()
+def flat(found):
+    """A case's results, each as one array."""
     return {
         name: np.ravel(pd.DataFrame(np.atleast_1d(value)).to_numpy(float)) for name, value in found.items()
     }

@@ -1,6 +1,7 @@
 """Record a release's numbers, interface and files in a folder named for its version.
 
-When releasing, run `python -m release.record` in `tests`. A folder that exists is never written again.
+When releasing, list what is new as `since_0_2.py` does, and import that as `added`. Then run
+`PYTHONPATH=.. python -m release.record` in `tests`. A folder that exists is never written again.
 """
 
 import json
@@ -10,6 +11,7 @@ from pathlib import Path
 import transq as tq
 
 from . import cases
+from . import since_0_2 as added
 from .interface import interface
 
 
@@ -23,9 +25,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tq.TransQWarning)
     folder = Path(__file__).parent / tq.__version__
     folder.mkdir()
-    numbers = {case: {k: v.tolist() for k, v in cases.numbers(case).items()} for case in cases.CASES}
+    found = {name: case() for name, case in added.CASES.items()}
+    for name, (make, read) in added.FILES.items():
+        made = make()
+        made.save(folder / name)
+        found[name] = read(made)
+    numbers = {name: {k: v.tolist() for k, v in cases.flat(each).items()} for name, each in found.items()}
     write_lines(folder / "numbers.json", numbers)
     write_lines(folder / "interface.json", interface())
-    cases.trial_fit().save(folder / "trial.json")
-    cases.chain_fit(weights="weight").save(folder / "weighted.json")
-    cases.play(cases.new_agent(has_source=False), range(14)).save(folder / "agent.json")

@@ -1,4 +1,4 @@
-"""What release 0.1.0 computed, offered and saved is still there."""
+"""What each release computed, offered and saved is still there."""
 
 import json
 from pathlib import Path
@@ -8,11 +8,13 @@ import pytest
 
 import transq as tq
 
-from . import cases
+from . import cases, since_0_2
 from .interface import interface
 
 RELEASE = Path(__file__).parent / "0.1.0"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
+SECOND = RELEASE.parent / "0.2.0"
+SECOND_NUMBERS = json.loads((SECOND / "numbers.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::transq.TransQWarning")
 
 
@@ -22,9 +24,21 @@ def assert_pinned(found, pinned):
 
 @pytest.mark.parametrize("case", NUMBERS)
 def test_the_numbers_are_unchanged(case):
-    found = cases.numbers(case)
+    found = cases.flat(cases.CASES[case]())
     for name, pinned in NUMBERS[case].items():
         assert_pinned(found[name], pinned)
+
+
+@pytest.mark.parametrize("case", SECOND_NUMBERS)
+def test_the_second_releases_numbers_and_files_are_unchanged(case):
+    if case in since_0_2.FILES:
+        _, read = since_0_2.FILES[case]
+        found = cases.flat(read(tq.load(SECOND / case)))
+    else:
+        found = cases.flat(since_0_2.CASES[case]())
+    for name, pinned in SECOND_NUMBERS[case].items():
+        # The logits and the variances are found by iteration, which leaves fewer digits than an exact solve.
+        np.testing.assert_allclose(found[name], pinned, rtol=1e-6, atol=1e-6, err_msg=name)
 
 
 @pytest.mark.parametrize(
