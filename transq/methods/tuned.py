@@ -25,9 +25,7 @@ class Transfer:
     pooled: Step
     correction: Step | None  # None when the target had no rows
     has_levels: bool  # the tasks' mean rewards may differ
-    left: Floats | None = (
-        None  # each task's mean residual from the pooled step, in the rows that it was tuned on
-    )
+    left: Floats | None = None  # each task's mean residual from the pooled step, when it was tuned
 
     def with_levels_of(self, sample: Sample, everyone: Gram) -> Transfer:
         """The same penalties, with the tasks' levels estimated from these rows."""
