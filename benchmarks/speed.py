@@ -153,7 +153,7 @@ def bootstrap() -> None:
             }
         )
     print_table(
-        "Seconds for the bootstrap, and for qlearn at the same penalties (1,000 times the median of 25)", rows
+        "Seconds for the default intervals, and for qlearn at the same penalties (1,000 times the median of 25)", rows
     )
     n_boot = int(60_000 / took)
     one, two = (seconds(partial(fit.bootstrap, n_boot, n_jobs=n, progress=False), 1) for n in (1, 2))
@@ -200,9 +200,10 @@ def stream() -> None:
 
 def importing() -> None:
     def took(modules: str) -> float:
-        return seconds(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 9)
+        return seconds(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 1)
 
-    alone, both = took("pandas"), took("pandas, transq")
+    # In turn, so that a change in the machine's speed reaches both.
+    alone, both = np.median([(took("pandas"), took("pandas, transq")) for _ in range(21)], axis=0)
     print_table(
         "Seconds to import",
         [{"pandas": f"{alone:.3f}", "pandas and transq": f"{both:.3f}", "Added": f"{both / alone - 1:.0%}"}],
