@@ -153,7 +153,8 @@ def bootstrap() -> None:
             }
         )
     print_table(
-        "Seconds for the default intervals, and for qlearn at the same penalties (1,000 times the median of 25)", rows
+        "Seconds for the default intervals, and for qlearn at the same penalties (1,000 times the median of 25)",
+        rows,
     )
     n_boot = int(60_000 / took)
     one, two = (seconds(partial(fit.bootstrap, n_boot, n_jobs=n, progress=False), 1) for n in (1, 2))
