@@ -62,14 +62,15 @@ class TunedLasso(Method):
                 pool = sample.gram(transfer.shares * (1 - sample.target_share))
                 pool = pool + target if transfer.shares[0] else pool
             coef, residual = _run_pooled(transfer, pool, sample, fit)
-            everyone = pool if transfer.shares[0] else pool + target
-            left = residual - transfer.offsets[sample.task]
-            if transfer.left is None:
-                means = group_means(left, everyone.weights, sample.task, sample.n_tasks)
-                fit.tuned = replace(self, transfer=replace(transfer, left=means))
-            elif transfer.has_levels and have_moved(transfer.left, left, everyone.weights, sample.task):
-                transfer = transfer.with_levels_of(sample, everyone)
-                coef, residual = _run_pooled(transfer, pool, sample, fit)
+            if transfer.has_levels:
+                everyone = pool if transfer.shares[0] else pool + target
+                left = residual - transfer.offsets[sample.task]
+                if transfer.left is None:
+                    means = group_means(left, everyone.weights, sample.task, sample.n_tasks)
+                    fit.tuned = replace(self, transfer=replace(transfer, left=means))
+                elif have_moved(transfer.left, left, everyone.weights, sample.task):
+                    transfer = transfer.with_levels_of(sample, everyone)
+                    coef, residual = _run_pooled(transfer, pool, sample, fit)
             fit.pooled = self.share * (basis.matrix @ coef)
             if transfer.correction:
                 delta = _run("correction", transfer.correction, basis, target, residual, sample, fit)

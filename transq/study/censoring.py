@@ -106,30 +106,18 @@ class _Losses:
             self._expose(t, acts[:, t], ~earns[:, t], before_reward, _drop_out)
             if t + 1 == n_stages:
                 continue
-            later = self._without(
-                self._terms(t + 1), {*self._outcome(t + 1), *prepared.codings[t + 1].model.action}
-            )
+            next_terms = self._terms(t + 1)
+            later = self._without(next_terms, {*self._outcome(t + 1), *prepared.codings[t + 1].model.action})
             x, next_state = self._design(t, terms), self._design(t + 1, later)
             goes_on = stays[:, t + 1]
             arrives = goes_on | np.isfinite(next_state).all(axis=1)
             is_due = acts[:, t] & earns[:, t] & ~ends_by_event(prepared, t, stays)
             warn_of_endings(prepared, t, is_due & goes_on, is_due & ~goes_on)
-            self._warn_of_stale_lags(t, is_due & ~arrives)
+            _warn_of_stale_lags([*terms, *next_terms], is_due & ~arrives)
             self._expose(t, is_due, ~arrives, x, _drop_out)
             self._expose(t, is_due & arrives, ~goes_on, np.hstack([x, next_state]), _drop_out)
             self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~goes_on
         _warn_of_certain_loss(prepared, self.exposures)
-
-    def _warn_of_stale_lags(self, t: int, stops: Bools) -> None:
-        """Without a next row the loss is modelled on this one, where `lag(y)` is not the latest y."""
-        variables = [v for u in (t, t + 1) for term in self._terms(u) for f in term for v in f.variables]
-        stale = {v.name for v in variables if v.lag == 1} - {v.name for v in variables if not v.lag}
-        if stale and stops.any():
-            name = min(stale)
-            warn(
-                f"A subject who does not come back is modelled on the last row seen, where lag({name}) is the value "
-                f"before the latest. If the loss depends on the latest, add {name} to censoring=."
-            )
 
     def _terms(self, t: int) -> list[Term]:
         if self.given is None or self.given.by_stage[t] is None:
@@ -239,6 +227,18 @@ def _warn_of_certain_loss(prepared: Prepared, exposures: list[Exposure]) -> None
             f"At {_places(prepared, certain)}, up to {max(certain.values()):.0%} of the subjects were all but "
             "certain to drop out, so nobody can stand for them. If they finished instead, as responders may, give "
             "each a last row with no action, and with whatever they earned afterwards."
+        )
+
+
+def _warn_of_stale_lags(terms: list[Term], stops: Bools) -> None:
+    """Without a next row the loss is modelled on this one, where `lag(y)` is not the latest y."""
+    variables = [v for term in terms for f in term for v in f.variables]
+    stale = {v.name for v in variables if v.lag == 1} - {v.name for v in variables if not v.lag}
+    if stale and stops.any():
+        name = min(stale)
+        warn(
+            f"A subject who does not come back is modelled on the last row seen, where lag({name}) is the value "
+            f"before the latest. If the loss depends on the latest, add {name} to censoring=."
         )
 
 

@@ -40,12 +40,21 @@ def names_columns(given: Any) -> bool:
     return isinstance(given, list | tuple) and bool(given) and all(isinstance(name, str) for name in given)
 
 
+def _by_stage(found: Trajectories, given: Any) -> tuple[list[Any], list[Floats]]:
+    """For each stage, what `weights=` gives it, and that as a number for each row of the table."""
+    stages = found.layout.stages
+    if not names_columns(given):
+        return [given] * len(stages), [row_numbers(found.table, given, "weights")] * len(stages)
+    names = per_stage("weights", given, stages)
+    return names, [row_numbers(found.table, name, "weights") for name in names]
+
+
 def weights_fall_to_zero(found: Trajectories, given: Any) -> Bools:
     """For wide data, subjects by stages: where a stage's own column has 0, and that of the stage before has more."""
     falls = np.zeros(found.positions.shape, bool)
     if names_columns(given):
-        names = per_stage("weights", given, found.layout.stages)
-        weights = np.column_stack([row_numbers(found.table, name, "weights") for name in names])
+        _, columns = _by_stage(found, given)
+        weights = np.column_stack(columns)
         falls[:, 1:] = ((weights[:, 1:] == 0) & (weights[:, :-1] > 0))[found.positions[:, 0]]
     return falls
 
@@ -55,12 +64,8 @@ def read_weights(found: Trajectories, given: Any) -> Floats:
     table, present = found.table, found.positions >= 0
     if given is None:
         return present.astype(float)
-    stages, weights = found.layout.stages, np.zeros(present.shape)
-    if names_columns(given):
-        by_stage = per_stage("weights", given, stages)
-        columns = [row_numbers(table, name, "weights") for name in by_stage]
-    else:
-        by_stage, columns = [given] * len(stages), [row_numbers(table, given, "weights")] * len(stages)
+    by_stage, columns = _by_stage(found, given)
+    weights = np.zeros(present.shape)
     for t, values in enumerate(columns):
         weights[present[:, t], t] = values[found.positions[present[:, t], t]]
     is_bad = ~(np.isfinite(weights) & (weights >= 0))

@@ -116,9 +116,8 @@ class Weighing:
         orthogonal, orthogonal_score = self._less_absorbed(self._views[g], self._information[g], pilot)
         plain, plain_score = self._less_absorbed(views, self._summed(views), pilot)
         if plain.whole_diagonal[columns.is_main].any() and not plain.diagonal[columns.is_main].any():
-            return Comparison(
-                np.zeros(1), np.zeros(1)
-            )  # the action is a line in the covariates: there is no overlap
+            # The action is a line in the covariates: there is no overlap.
+            return Comparison(np.zeros(1), np.zeros(1))
         (variance,) = self._noise(pilot, [self.stage.groups[g]], 1e-100, {v.task: v.rows for v in views})
         # Overlap can fail only for the main effects, and for those that a confounder modifies.
         at = np.flatnonzero(columns.is_main | (columns.modifiers @ self.stage.chances.confounders > 0))
