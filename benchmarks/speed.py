@@ -24,6 +24,8 @@ from . import designs
 from .common import LONG, options, print_table, seconds
 from .workloads import Glmnet, hand_written, scikit_learn, sepsis_shaped
 
+ROUNDS = 5  # in which the fits take turns, since a shared machine's speed drifts within a minute
+
 
 def solver() -> None:
     rng = np.random.default_rng(0)
@@ -59,6 +61,20 @@ def _last_stage_error(fit: Any, test: pd.DataFrame) -> float:
     )
 
 
+def _round(
+    formulas: list[str], data: pd.DataFrame, test: pd.DataFrame, has_r: bool
+) -> dict[str, tuple[float, float]]:
+    """The seconds and the held-out error of each fit in turn."""
+    start = time.perf_counter()
+    fit = tq.qlearn(formulas, data, **LONG)
+    results = {"transq": (time.perf_counter() - start, _last_stage_error(fit, test))}
+    others = {"scikit-learn loop": scikit_learn, **({"cv.glmnet calls alone": Glmnet()} if has_r else {})}
+    for peer, regress in others.items():
+        took, predict = hand_written(formulas, data, regress)
+        results[peer] = (getattr(regress, "seconds", took), float(np.mean((test["R"] - predict(test)) ** 2)))
+    return results
+
+
 def peers() -> None:
     cases = {}
     for name, dense in (("sparse", False), ("dense", True)):
@@ -76,25 +92,18 @@ def peers() -> None:
     has_r, rows = Glmnet.is_installed(), []
     for name, (formulas, data, test) in cases.items():
         test = test[test["stage"] == len(formulas)]
-        fit = tq.qlearn(formulas, data, **LONG)
-        ours = seconds(partial(tq.qlearn, formulas, data, **LONG), 5)
-        results = {"transq": (ours, _last_stage_error(fit, test))}
-        for peer, regress in {
-            "scikit-learn loop": scikit_learn,
-            **({"cv.glmnet calls alone": Glmnet()} if has_r else {}),
-        }.items():
-            took, predict = hand_written(formulas, data, regress)
-            results[peer] = (getattr(regress, "seconds", took), np.mean((test["R"] - predict(test)) ** 2))
-        rows += [
-            {
-                "Data": name,
-                "Fit": peer,
-                "Seconds": f"{took:.2f}",
-                "Ratio": f"{took / ours:.1f}",
-                "Held-out error": f"{error:.3f}",
-            }
-            for peer, (took, error) in results.items()
-        ]
+        tq.qlearn(formulas, data, **LONG)
+        rounds = [_round(formulas, data, test, has_r) for _ in range(ROUNDS)]
+        ours = np.array([each["transq"][0] for each in rounds])
+        for peer in rounds[0]:
+            took, error = np.array([each[peer] for each in rounds]).T
+            ratios = took / ours
+            rows.append(
+                {"Data": name, "Fit": peer, "Seconds": f"{np.median(took):.2f}"}
+                | {"Ratio": f"{np.median(ratios):.1f}"}
+                | {"Range": "" if peer == "transq" else f"{ratios.min():.1f} to {ratios.max():.1f}"}
+                | {"Held-out error": f"{error.mean():.3f}"}
+            )
     print_table(
         "The default call beside its peers" + ("" if has_r else " (R's glmnet is absent, so it is left out)"),
         rows,

@@ -67,17 +67,20 @@ def run(args: argparse.Namespace) -> None:
         ours(Wide(50, 100, 100, family=family), 0)  # which loads the compiled loops
     rows = []
     for shape in map(SHAPES.__getitem__, args.only):
-        own = np.array([ours(shape, seed) for seed in range(args.runs)])
+        turns = [  # so that a drift in the machine's speed reaches all alike
+            {"transq": ours(shape, seed)}
+            | {name: theirs(shape, seed, peer(shape.family)) for name, peer in peers.items()}
+            for seed in range(args.runs)
+        ]
+        own = np.array([turn["transq"] for turn in turns])
         row = {"Subjects (target)": f"{shape.n_target + shape.n_source:,} ({shape.n_target})"}
         row |= {"Sources": str(shape.n_sources), "Columns": f"{2 * shape.p + 2:,}"}
         row["Truth"] = ("many small effects" if shape.is_dense else "sparse") + ", binomial" * (
             shape.family != "gaussian"
         )
         row |= {"Seconds": f"{own[:, 0].mean():.2f}", "Error": f"{own[:, 1].mean():.3f}"}
-        for name, peer in peers.items():
-            took, error = np.mean(
-                [theirs(shape, seed, peer(shape.family)) for seed in range(args.runs)], axis=0
-            )
+        for name in peers:
+            took, error = np.mean([turn[name] for turn in turns], axis=0)
             row |= {
                 f"Speed against {name}": f"{took / own[:, 0].mean():.1f}",
                 f"{name}'s error": f"{error:.3f}",
