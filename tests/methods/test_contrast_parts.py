@@ -11,7 +11,7 @@ from statsmodels.discrete.discrete_model import MNLogit
 from transq.methods.contrasts.differences import Differences
 from transq.methods.contrasts.evidence import Centred, Evidence, Information
 from transq.methods.contrasts.posterior import Posterior
-from transq.methods.contrasts.prior import learn_variances
+from transq.methods.contrasts.prior import _log_products, learn_variances
 from transq.methods.contrasts.stepwise import stepwise
 from transq.methods.logit import FLAT_PRIOR, chances_of, fit_logit
 from transq.solvers import Design
@@ -84,6 +84,13 @@ def shrinkage(estimates, chance_of_none=0.5):
     ones = np.ones((1, len(estimates)))
     (variances,) = learn_variances(ones, estimates[None], np.zeros(len(estimates), bool), chance_of_none)
     return variances / (1 + variances)
+
+
+@pytest.mark.parametrize("lowest", [-0.01, -8, -300])
+def test_long_products_of_chances_do_not_underflow(lowest):
+    chances = 10 ** np.random.default_rng(0).uniform(lowest, 0, (20, 3000))
+    chances[:, 1::7] = 10.0**lowest
+    assert_allclose(_log_products(chances), np.log(chances).sum(axis=1), rtol=1e-12)
 
 
 def test_the_prior_finds_dense_sparse_and_absent_effects():

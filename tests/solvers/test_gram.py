@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from transq.solvers import Design, Gram, Problem
+from transq.solvers import Design, Gram, Problem, times_sparse
 
 NO_MOMENTS = np.empty((0, 0, 0))
 
@@ -58,3 +58,10 @@ def test_a_wide_path_is_optimal_on_every_column_and_forms_few():
         assert ratios.max() < 1 + 1e-9
         np.testing.assert_allclose(ratios[path.lasso != 0], 1, atol=1e-9)
     assert whole.stock.size < 600
+
+
+def test_the_sparse_product_takes_states_in_any_layout():
+    design, *_ = factored(90, 30, 200, 0)
+    maps = design.maps[:30]
+    for states in (design.states, np.asfortranarray(design.states), design.states[::3]):
+        np.testing.assert_allclose(times_sparse(states, maps), states @ maps.toarray(), atol=1e-12)

@@ -85,6 +85,22 @@ class Encoder:
     def roles(self) -> list[str]:
         return [factor.expression.role(self.actions.columns) for factor in self.factors]
 
+    def is_same_as(self, other: Encoder) -> bool:
+        """Whether both surely code any rows alike. Transforms that have learnt something are not compared."""
+        if self.names != other.names or any(factor.state for factor in (*self.factors, *other.factors)):
+            return False
+        mine, theirs = self.actions, other.actions
+        return (
+            self.factors == other.factors
+            and (mine.labels, list(mine.columns)) == (theirs.labels, list(theirs.columns))
+            and [s.factors for s in self.subterms] == [s.factors for s in other.subterms]
+            and all(
+                a is b or np.array_equal(np.asarray(a), np.asarray(b))
+                for s, t in zip(self.subterms, other.subterms, strict=True)
+                for a, b in zip(s.contrasts, t.contrasts, strict=True)
+            )
+        )
+
     def encode(self, rows: Rows, action: Ints | None = None, *, strict: bool = True) -> Encoded:
         """Evaluate the rows. With `strict` a new level is an error; otherwise it counts as missing."""
         values: dict[tuple[int, int], Floats] = {}

@@ -144,6 +144,14 @@ def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
     return Design(states, np.zeros(len(states), np.int64), sparse.csc_array(maps))
 
 
+def times_sparse(states: Floats, maps: sparse.sparray) -> Floats:
+    """`states @ maps`, row by row in memory. SciPy's product takes longer, since it transposes the states."""
+    design = one_action(np.ascontiguousarray(states), maps)
+    out, every = np.empty((design.n_rows, design.n_columns)), np.arange(design.n_columns, dtype=np.int64)
+    kernels.column_values(design.packed_maps, every, design.states, design.action, out)
+    return out
+
+
 @dataclass(frozen=True)
 class Gram:
     """X'WX / sum(W), of which only the columns in use are formed. Grams of disjoint rows add and subtract."""

@@ -91,7 +91,8 @@ def _assemble(
     found = replace(found, positions=found.positions[order], task=found.task[order])
     rewards, weights = rewards[order], weights[order]
 
-    stages, learnt, members, reasons = [], [], [], []
+    learnt: list[StageCoding] = []
+    stages, members, reasons = [], [], []
     for t, model in enumerate(models):
         subjects, rows = found.rows(t)
         successor = np.full(len(subjects), ENDED)
@@ -101,6 +102,8 @@ def _assemble(
         reward, w = rewards[subjects, t], weights[subjects, t]
         try:
             coding = codings[t] if codings else learn_coding(model, rows, np.isfinite(reward) & (w > 0))
+            if learnt and not codings:
+                coding = coding.sharing(learnt[-1])
             stage, why = encode_stage(
                 coding, rows, reward, w, found.task[subjects], successor, strict=bool(codings)
             )

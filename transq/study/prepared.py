@@ -26,6 +26,13 @@ class StageCoding:
 
     model: StageModel
     encoder: Encoder | None
+    twin: StageCoding | None = field(default=None, repr=False)  # an earlier stage's, with the same encoder
+
+    def sharing(self, earlier: StageCoding) -> StageCoding:
+        """With the earlier stage's encoder if that is the same, so that the terms are described only once."""
+        if self.encoder and earlier.encoder and self.encoder.is_same_as(earlier.encoder):
+            return StageCoding(self.model, earlier.encoder, earlier.twin or earlier)
+        return self
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -33,12 +40,14 @@ class StageCoding:
 
     @functools.cached_property
     def structure(self) -> Structure:
+        if self.twin:
+            return self.twin.structure
         return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
 
     @functools.cached_property
     def state_parts(self) -> StateParts:
         assert self.encoder is not None
-        return StateParts.of(self.encoder)
+        return self.twin.state_parts if self.twin else StateParts.of(self.encoder)
 
     def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
         """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""

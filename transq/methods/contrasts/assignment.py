@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
+from ...solvers import times_sparse
 from ..base import Sample
 from ..logit import orthonormal
 from .columns import Columns
@@ -33,7 +34,7 @@ def find_chances(samples: Sequence[Sample], columns: Sequence[Columns], orthogon
     rows = [np.flatnonzero(sample.weights) for sample in samples]
     choices = [
         Choices(
-            c.covariates.states[compact(r)] @ c.covariates.maps,
+            times_sparse(c.covariates.states[compact(r)], c.covariates.maps),
             s.design.action[r],
             s.open_actions[r],
             s.weights[r],

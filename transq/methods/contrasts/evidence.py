@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...solvers import Design
+from ...solvers import Design, times_sparse
 from ...solvers.kernels import row_sums
 from .differences import Differences
 
@@ -107,7 +107,7 @@ class Centred:
     @cached_property
     def _squared(self) -> tuple[Floats, Floats]:
         """The functions of the action and of the state, squared: the first by rows, and rows by the second."""
-        by_state = np.square(self.x @ self.gaps.by_state, order="C")
+        by_state = times_sparse(self.x, self.gaps.by_state) ** 2
         return (self.gaps.by_action.T @ self._surprise) ** 2, by_state
 
     @cached_property

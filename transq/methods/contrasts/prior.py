@@ -13,6 +13,7 @@ import itertools
 import numpy as np
 
 from ...arrays import Bools, Floats
+from ...solvers.compiling import compiled
 
 # The grid of variances, in sampling variances: from what can barely be detected to a plain effect, or further if
 # some effect is larger. Neighbouring sizes shrink alike, so a finer grid changes nothing.
@@ -50,9 +51,8 @@ def learn_variances(
     usual, likely, prior = _mixtures(int(is_known.any(axis=0).sum()), chance_of_none)
     marginal = usual @ likelihood  # mixtures by terms
     marginal[:, is_likely] = likely @ likelihood[:, is_likely]
-    log_posterior = np.log(marginal).sum(axis=1) + np.log(
-        prior, out=np.full(len(prior), -np.inf), where=prior > 0
-    )
+    log_prior = np.log(prior, out=np.full(len(prior), -np.inf), where=prior > 0)
+    log_posterior = _log_products(marginal) + log_prior
     posterior = np.exp(log_posterior - log_posterior.max())
     posterior /= posterior.sum()
     if posterior[0] > 0.5:
@@ -66,6 +66,21 @@ def learn_variances(
     gain = (chances * grid * kept).sum(axis=0)
     matters = (gain * precision).sum(axis=0) > NEGLIGIBLE
     return np.where(matters & is_known, gain / (chances * kept).sum(axis=0), 0.0)
+
+
+@compiled
+def _log_products(chances: Floats) -> Floats:
+    """`log(chances).sum(axis=1)` for chances from 1e-300 to 1. Logarithms are slow, so few are taken."""
+    out = np.zeros(chances.shape[0])
+    for i in range(chances.shape[0]):
+        product = 1.0
+        for chance in chances[i]:
+            product *= chance
+            if product < 1e-7:  # times 1e-300, that is still a full-precision number
+                out[i] += np.log(product)
+                product = 1.0
+        out[i] += np.log(product)
+    return out
 
 
 def _grid(precision: Floats, score: Floats, least_precision: float) -> Floats:
