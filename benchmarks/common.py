@@ -18,12 +18,14 @@ import transq as tq
 LONG = {"action": "A", "id": "id", "stage": "stage", "task": "task", "target": "target"}
 
 
-def options(description: str | None, runs: int, parts: Iterable[str] = ()) -> argparse.Namespace:
+def options(
+    description: str | None, runs: int, parts: Iterable[str] = (), default: list[str] | None = None
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--data", type=Path, help="a folder with the real studies' CSV files")
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=default or list(parts))
     return parser.parse_args()
 
 

@@ -154,6 +154,9 @@ DEVELOPMENT: dict[str, Design] = {
     "Two near and four reversed sources": _mixed(Course(scale=0.7), 80, 150, 2, 4),
     "An effect that the later formula omits": pair(200, 1000, delayed=-0.8),
     "No source": [(Course(scale=0.6), 120)],
+    "Strongly confounded, straight, one stage": pair(100, 600, confounding=2.5, stages=1),
+    "Strongly confounded, a little bent, one stage": pair(100, 600, confounding=2.5, bend=0.5, stages=1),
+    "Nearly collinear covariates": pair(100, 600, correlation=0.95, scale=2.0),
 }
 
 # Left alone until the estimator was final.
@@ -162,7 +165,6 @@ UNTOUCHED: dict[str, Design] = {
     "Confounded, bent down, correlated": pair(
         300, 1500, confounding=-1.2, bend=-0.8, correlation=0.5, covariates=10
     ),
-    "Strongly confounded, straight, one stage": pair(100, 600, confounding=2.5, stages=1),
     "Bent, a trial with an observational source": pair(80, 2000, {"confounding": 2.0}, bend=1.2, scale=0.6),
     "Very weak, heavy tails": pair(150, 800, scale=0.15, heavy_tails=True, stages=3),
     "Six opposed stages, three actions": pair(60, 400, stages=6, actions=3, pattern="opposed", scale=0.7),

@@ -75,6 +75,7 @@ class Learnt:
     fit: StageFit
     y: Floats  # the pseudo-responses; NaN where unknown
     weights: Floats  # as they entered the regression
+    offered: Floats  # the same, and those of the sources that the guard left out
     candidates: Bools  # the actions that the fit saw
     stage: Stage
     hands_back_regret: bool = False
@@ -140,7 +141,7 @@ def induce(
 
     Every row of every task gets the response `reward + gamma * value`, where the value of its next state
     comes from the target's fitted Q-function: its maximum, or its minimum if `arrays.sign` says so. Methods
-    that work as a team make trial passes first, and binomial ones a pilot pass before those.
+    that fit the stages jointly make pilot passes first, and binomial ones another before those.
 
     Parameters
     ----------
@@ -153,20 +154,45 @@ def induce(
     previous
         Earlier fits to start from.
     """
-    own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
-    study, responses = _Weighted(arrays, weights, own), [stage.reward for stage in arrays.stages]
-    if any(method.family == BINOMIAL for method in methods):
-        _check_returns(arrays, methods)
-        pilots = study.backward([Pilot(method.uses_sources, method.retarget) for method in methods], value)
-        study = replace(study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)})
-        responses = [s.y for s in pilots]  # in log odds a reward has no difference of its own
-    if any(method.per_source for method in methods):
-        study = study.without_differences(methods, responses)
+    passes = _Passes(arrays, methods, weights, value)
     for team in dict.fromkeys(method.team for method in methods if method.team):
-        samples = study.reward_samples(methods)
-        members = {t: s for t, s in enumerate(samples) if methods[t].team == team and s.weights.any()}
-        methods = team.lead(methods, members, study.backward)
-    return study.backward(methods, value, exact, previous)
+        methods = team.lead(methods, passes)
+    return passes.study.backward(methods, value, exact, previous)
+
+
+class _Passes:
+    """See `methods.base.Passes`. Whatever was learnt from a source is learnt again once it is left out."""
+
+    def __init__(
+        self, arrays: StudyArrays, methods: Sequence[Method], weights: Sequence[Floats] | None, value: ValueRule | None
+    ) -> None:
+        self._methods, self._value = methods, value
+        own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
+        self._prepare(_Weighted(arrays, weights, own))
+
+    def _prepare(self, study: _Weighted) -> None:
+        methods, responses = self._methods, [stage.reward for stage in study.arrays.stages]
+        if any(method.family == BINOMIAL for method in methods):
+            _check_returns(study.arrays, methods)
+            pilots = study.backward([Pilot(method.uses_sources, method.retarget) for method in methods], self._value)
+            study = replace(study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)})
+            responses = [s.y for s in pilots]  # in log odds a reward has no difference of its own
+        if any(method.per_source for method in methods):
+            study = study.without_differences(methods, responses)
+        self.study = study
+
+    def samples(self, team: Team) -> dict[int, Sample]:
+        samples = enumerate(self.study.reward_samples(self._methods))
+        return {t: sample for t, sample in samples if self._methods[t].team == team and sample.weights.any()}
+
+    def run(self, methods: Sequence[Method]) -> list[Learnt]:
+        return self.study.backward(methods)
+
+    def leave_out(self, sources: Mapping[int, Bools]) -> None:
+        before = self.study.left_out
+        added = {t: tasks | before.get(t, False) for t, tasks in sources.items() if tasks.any()}
+        if added:
+            self._prepare(replace(self.study, left_out=before | added, pilots={}, differences={}))
 
 
 @dataclass(frozen=True)
@@ -178,6 +204,7 @@ class _Weighted:
     own: list[Floats] | None  # see `_own_values`
     pilots: dict[int, Piloted] = field(default_factory=dict)  # by binomial stage
     differences: dict[int, Floats] = field(default_factory=dict)  # by stage, the sources' own
+    left_out: dict[int, Bools] = field(default_factory=dict)  # by stage and task
 
     def backward(
         self,
@@ -209,7 +236,8 @@ class _Weighted:
             fit.sign = self.arrays.sign
             later_residual, fit.residual = _residual(fit, sample, stage), None
             candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
-            learnt.append(Learnt(fit, y, sample.weights, candidates, stage, method.hands_back_regret))
+            offered = self._weights(t, method, y) if t in self.left_out else sample.weights
+            learnt.append(Learnt(fit, y, sample.weights, offered, candidates, stage, method.hands_back_regret))
             if t:
                 later = np.where(stage.passive, y, value(t, learnt[-1])) if value else learnt[-1].value
         return learnt[::-1]
@@ -241,13 +269,19 @@ class _Weighted:
             sample = self.pilots[t].working(sample, has_reward)
         return replace(sample, y=sample.y - self.differences[t]) if t in self.differences else sample
 
+    def _weights(self, t: int, method: Method, y: Floats) -> Floats:
+        stage, known = self.arrays.stages[t], np.isfinite(y)
+        wanted = known if method.uses_sources else known & (stage.task == 0)
+        return np.where(wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0)
+
     def _sample(self, t: int, method: Method, y: Floats, exact: bool, previous: StageFit | None) -> Sample:
         arrays, stage, known = self.arrays, self.arrays.stages[t], np.isfinite(y)
-        wanted = known if method.uses_sources else known & (stage.task == 0)
-        w = np.where(wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0)
+        is_used = np.full(arrays.n_tasks, method.uses_sources) & ~self.left_out.get(t, np.False_)
+        is_used[0] = True
+        w = self._weights(t, method, y) * is_used[stage.task]
         moments = stage.moments if self.weights is None and known[stage.weights > 0].all() else None
-        if moments is not None and not method.uses_sources:
-            moments = moments * (np.arange(len(moments)) == 0)[:, None, None, None]
+        if moments is not None and not is_used.all():
+            moments = moments * is_used[:, None, None, None]
         regression = (stage.design, stage.structure, np.where(known, y, 0.0), w, stage.task, arrays.n_tasks)
         return Sample(*regression, arrays.seed, exact, moments, previous, stage.allowed, stage.assignment)
 

@@ -45,7 +45,7 @@ def align(learnt: Sequence[Learnt], features: Mapping[int, Features]) -> dict[in
             values = [features[t].get(name, np.full(len(learnt[t].y), np.nan)) for t in stages]
             for t, gap in zip(stages, rows.gaps(np.concatenate(values), len(names)), strict=True):
                 gaps[t][name] = gap
-        found |= {t: _alignment(learnt[t].weights, features[t], gaps[t]) for t in stages}
+        found |= {t: _alignment(learnt[t].offered, features[t], gaps[t]) for t in stages}
     return found
 
 
@@ -65,7 +65,7 @@ def _balanced(learnt: Learnt) -> Floats | None:
         stage.design,
         stage.structure,
         learnt.y,
-        learnt.weights,
+        learnt.offered,
         stage.task,
         int(stage.task.max()) + 1,
     )
@@ -76,7 +76,7 @@ class _Rows:
     """The rows of some stages, one after another, on standardised columns that they have in common."""
 
     def __init__(self, stages: Sequence[Learnt]) -> None:
-        designs, weights = [each.stage.design for each in stages], [each.weights for each in stages]
+        designs, weights = [each.stage.design for each in stages], [each.offered for each in stages]
         balanced = list(map(_balanced, stages))  # or a task's confounding would pass for its difference
         weights = [w if even is None else even for w, even in zip(weights, balanced, strict=True)]
         basis = standard_basis(stages[0].stage.structure, evenly_treated(designs, weights), is_even=True)

@@ -118,7 +118,7 @@ class Sample:
     previous: StageFit | None = None  # an earlier fit to start from
     allowed: Bools | None = None  # rows by actions, what is feasible
     assignment: Assignment | None = None
-    pool: Floats | None = None  # what `Method.screen` gave on more columns than these
+    pool: Floats | None = None  # by task, 1 for each source to pool, if the caller has chosen them
     future: Floats | None = None  # the part of y that is the next stage's value; None at the last stage
     unexplained: Floats | None = None  # the discounted sum of the later stages' `StageFit.residual`
     binary: Binary | None = None
@@ -164,7 +164,10 @@ class Details:
     # From the model of the contrasts. Sizes are root mean square differences between two actions' Q-values.
     effects: dict[str, float] = field(default_factory=dict)  # their size; the parts by_stage, unexplained
     source_effects: list[float] = field(default_factory=list)  # the size of each source's difference
+    source_effects_se: list[float] = field(default_factory=list)
+    source_worth: list[float] = field(default_factory=list)  # in target subjects
     propensities: str | None = None  # frequencies, fitted or given
+    rests_on_formula: bool = False  # overlap was poor, and least squares stood in for G-estimation
 
 
 @dataclass
@@ -272,20 +275,28 @@ class Aligning(Reweighting, Protocol):
         """An `induction.Alignment` for those of these stages that need one."""
 
 
+class Passes(Protocol):
+    """What the backward loop offers a joint fit before the final pass."""
+
+    def samples(self, team: Team) -> dict[int, Sample]:
+        """The team's stages that have rows, with their rewards for responses."""
+
+    def run(self, methods: Sequence[Method]) -> Any:
+        """Make a backward pass with these methods."""
+
+    def leave_out(self, sources: Mapping[int, Bools]) -> None:
+        """From now on, give no weight to these tasks at these stages."""
+
+
 class Team(Protocol):
-    """Lets stages learn from each other. The stages whose methods have equal teams work together."""
+    """A joint fit over stages: those whose methods have equal teams learn from each other."""
 
     @property
     def orthogonal(self) -> bool:
         """Whether it allows for confounding through propensities."""
 
-    def lead(
-        self, methods: Sequence[Method], samples: Mapping[int, Sample], run: Callable[[Sequence[Method]], Any]
-    ) -> list[Method]:
-        """Every stage's method for the final backward pass, after any trial passes through `run`.
-
-        `samples` are the team's stages, with their rewards for responses.
-        """
+    def lead(self, methods: Sequence[Method], passes: Passes) -> list[Method]:
+        """Every stage's method for the final backward pass, after any pilot passes."""
 
 
 def check_shift(shift: Any) -> None:

@@ -12,7 +12,7 @@ from ..errors import TransQError, check_choice, check_flag, check_integer, check
 from ..solvers import Gram, Problem
 from .base import FAMILIES, GAUSSIAN, Method, Sample, StageFit, term_key
 from .basis import CONSTANT, Basis, raw_basis, standard_basis
-from .contrasts import ContrastTeam
+from .contrasts import ContrastModel
 from .shrinkage import action_ridge
 from .tuned import TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
@@ -66,12 +66,12 @@ class Penalised(Method):
         return self.lambda_target is None
 
     @property
-    def team(self) -> ContrastTeam | None:
+    def team(self) -> ContrastModel | None:
         """None where the user's settings describe one L1 problem over all the columns."""
         if not (self.separate_contrasts and self.is_tuned and self.standardize and self.free_action):
             return None
         switches = (self.orthogonal, self.share_stages, self.split_response, self.carry_residuals)
-        return ContrastTeam(*switches, self.support, getattr(self, "guard", False), tuple(self.unpenalized))
+        return ContrastModel(*switches, self.support, getattr(self, "guard", False), tuple(self.unpenalized))
 
     def check_terms(self, terms: Collection[str]) -> None:
         known = {term_key(term) for term in terms}

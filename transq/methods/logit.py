@@ -17,7 +17,7 @@ def open_logits(is_open: Bools) -> Floats:
     return np.where(is_open, 0.0, CLOSED)
 
 
-def chances_of(logits: Floats) -> Floats:
+def probabilities_of(logits: Floats) -> Floats:
     """Rows by actions. The work is done on the transpose, where sums over a few actions are much quicker."""
     odds = np.array(logits.T, order="C")
     odds -= odds.max(axis=0)
@@ -36,7 +36,7 @@ def fit_logit(
     `taken` has a 1 for each row's action, and `prior` a variance for each column. The search ends when an iteration
     gains less than `enough`. Each action's coefficients are whitened by their curvature at the start.
     """
-    p = chances_of(offset)
+    p = probabilities_of(offset)
     values, vectors = np.linalg.eigh((x * w[:, None]).T @ x / w.sum() * np.sqrt(np.outer(prior, prior)))
     rotation = np.sqrt(prior)[:, None] * vectors  # on these columns the prior is a standard normal
     columns = rotation.T @ x.T

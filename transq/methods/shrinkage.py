@@ -1,4 +1,4 @@
-"""Random-effect shrinkage where the L1 penalty is unsuited: tasks' levels, actions' levels, and small differences."""
+"""Random-effect shrinkage where the L1 penalty is unsuited: the tasks' levels and the actions'."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..solvers import Problem
-from .contrasts.prior import learn_variances
 from .tuning import quick_fit
 
 # Offsets and slopes are fitted in turn. They seldom move after two rounds, and each round costs a path.
@@ -21,9 +20,6 @@ LEVEL_CAUTION = 3.0
 # A tuned method estimates the levels anew once a task's has moved by this many standard errors. Resampling hardly
 # ever moves one so far.
 LEVEL_MOVE = 3.0
-# The prior chance that the target agrees with the pool in all the pooled fit's terms, as for the contrasts; and the
-# target rows that each of those terms needs for least squares to judge it.
-CHANCE_OF_AGREEMENT, ROWS_PER_LOOSENED = 0.4, 3
 
 
 def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
@@ -148,28 +144,3 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
         by_action = design.take([0]).q_values(np.eye(1, len(columns), int(j))[0])[0, seen]
         ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.effective_n)
     return ridge
-
-
-def loosened(problem: Problem, columns: Bools) -> Problem:
-    """The correction's problem with a ridge, in place of the L1 penalty, on those of these columns that seem to differ.
-
-    Least squares on them gives each a likelihood, from which `learn_variances` finds a prior variance v. The ridge
-    is `noise / (n v)`.
-    """
-    gram, n = problem.gram, problem.gram.effective_n
-    fitted = np.union1d(0, np.flatnonzero(columns | (problem.factors == 0)))
-    if not columns.any() or ROWS_PER_LOOSENED * len(fitted) > n:
-        return problem
-    inverse = np.linalg.pinv(gram.columns(fitted)[:, fitted], 1e-10, hermitian=True)
-    estimate = inverse @ problem.cross[fitted]
-    unexplained = max(
-        problem.square - float(estimate @ problem.cross[fitted]), 1e-12 * problem.square + 1e-150
-    )
-    noise_per_row = unexplained / (n - len(fitted))
-    is_judged = columns[fitted] & (np.diag(inverse) > 1e-10)
-    precision = 1 / (noise_per_row * np.diag(inverse)[None, is_judged])
-    is_likely = np.ones(precision.size, bool)
-    (variances,) = learn_variances(precision, precision * estimate[is_judged], is_likely, CHANCE_OF_AGREEMENT)
-    factors, ridge, differs = problem.factors.copy(), problem.ridge.copy(), fitted[is_judged][variances > 0]
-    factors[differs], ridge[differs] = 0, noise_per_row / variances[variances > 0]
-    return replace(problem, factors=factors, ridge=ridge)

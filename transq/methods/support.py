@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..solvers import Design
-from .logit import chances_of
+from .logit import probabilities_of
 
 # By default an action is rare below this propensity, the usual bound in off-policy learning; or, where many actions
 # are open, below this share of an equal chance, so that no arm of a balanced trial is.
@@ -38,19 +38,19 @@ class Support:
     def unsupported(self, design: Design, q: Floats) -> Bools:
         """Rows by actions: the rare ones that would be preferred, but for their lack of support. NaN closes one."""
         is_open = ~np.isnan(q)
-        chances = np.max(
-            [chances_of(np.where(is_open, design.states @ each, -1e300)) for each in self.logits], axis=0
+        propensities = np.max(
+            [probabilities_of(np.where(is_open, design.states @ each, -1e300)) for each in self.logits], axis=0
         )
         threshold = self.threshold or np.minimum(
             RARE, RARE_SHARE / np.maximum(is_open.sum(axis=1, keepdims=True), 1)
         )
-        is_rare = is_open & (chances < np.minimum(threshold, chances.max(axis=1, keepdims=True) - 1e-9))
+        is_rare = is_open & (propensities < np.minimum(threshold, propensities.max(axis=1, keepdims=True) - 1e-9))
         usual = np.argmax(np.where(is_open & ~is_rare, q, -np.inf), axis=1)
         advantage = q - q[np.arange(len(q)), usual][:, None]
         doubted = is_rare & (advantage >= 0)
         if self.threshold is None and doubted.any():
             rows, rare = np.nonzero(doubted)
-            rarity = np.log10(threshold / np.maximum(chances, 1e-300))[rows, rare]
+            rarity = np.log10(threshold / np.maximum(propensities, 1e-300))[rows, rare]
             margin = np.sqrt(2 * np.log(is_rare[rows].sum(axis=1))) + rarity
             doubted[rows, rare] = advantage[rows, rare] <= margin * self._errors(
                 design, rows, rare, usual[rows]

@@ -15,7 +15,7 @@ from .basis import Basis
 from .lasso import Penalised
 from .paper import PaperTransLasso
 from .screening import Screen
-from .shrinkage import TaskLevels, loosened, task_levels
+from .shrinkage import TaskLevels, task_levels
 from .tuned import Transfer, TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
 
@@ -167,7 +167,9 @@ class TransLasso(Penalised):
         report = Details(used=[False] * (sample.n_tasks - 1))
         if not counts[1:].any():
             basis, alone = self._tune_alone(sample, target, self.lambda_target)
-            report.curves = {"target": alone.curve} if alone.curve else {}
+            if alone.curve and alone.held_out is not None:
+                report.curves["target"] = alone.curve
+                report.held_out["target_only"] = target.whole.mean(alone.held_out**2)
             method = TunedLasso(names, 0.0, alone=(basis, alone.step))
             return _reported(method.fit(sample, target.whole), report)
 
@@ -176,7 +178,7 @@ class TransLasso(Penalised):
         everyone = sources.whole + target.whole
         basis, centred = self._basis(sample, everyone), self._centred(sample, everyone)
         can_validate = counts[0] >= FEWEST_TO_VALIDATE
-        if self.guard and can_validate:
+        if self.guard and can_validate and sample.pool is None:
             chosen = self._screen(centred, basis, target, report)
             if not np.array_equal(chosen[1:] > 0, counts[1:] > 0):
                 shares, sources = chosen, Folds.split(sample, chosen, *deal)
@@ -223,7 +225,7 @@ class TransLasso(Penalised):
         report.source_errors = errors[1:].tolist()
         if len(screen.sources) == 1:
             return np.isfinite(errors).astype(float)
-        return screen.choose(target.in_basis(basis)) if sample.pool is None else sample.pool.copy()
+        return screen.choose(target.in_basis(basis))
 
     def _tune_transfer(
         self, sample: Sample, basis: Basis, shares: Floats, pool: Folds, target: Folds, report: Details
@@ -243,8 +245,7 @@ class TransLasso(Penalised):
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
             corrects_a_term = bool(correction.coef[correction.step.factors > 0].any())
-            is_loosened = bool(correction.step.ridge[1:].any())  # which has mended any misfit
-            in_doubt = corrects_a_term or (not is_loosened and misfits(target.whole, sample.y, pooled.coef))
+            in_doubt = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
@@ -263,8 +264,6 @@ class TransLasso(Penalised):
         design = target.whole.design
         residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
         problem = Problem(target.whole, residuals[0], factors, ridge)
-        if self.team:  # the terms are then too few for the guard to see that each differs a little
-            problem = loosened(problem, (pooled.coef != 0) & (factors > 0))
         choices = Choices(
             self.lambda_target,
             self.relax,

@@ -52,12 +52,11 @@ def draw_contrasts(training: Training, rng: np.random.Generator) -> list[Floats]
         for learnt in reversed(training.learnt):
             stages.insert(0, _Posterior(learnt, arrays.gamma**2 * noise))
             noise = stages[0].return_noise
-        doubting = (
-            special.expit(sum(stage.log_odds_of_error() for stage in stages)) if training.uses_sources else 1
-        )
+        borrows = any(learnt.weights[learnt.stage.task > 0].any() for learnt in training.learnt)
+        doubting = special.expit(sum(stage.log_odds_of_error() for stage in stages)) if borrows else 1
         is_doubting = np.arange(N_DRAWS // 2) < max(doubting, LEAST_DOUBTING) * (N_DRAWS // 2)
         scales = np.where(is_doubting, 1, TRUSTED)
-        if training.uses_sources:
+        if borrows:
             scales[: round(FAR_DOUBTING * len(scales))] = DISTRUSTED
         samplers = [_Sampler(stage, np.tile(scales, 2), rng) for stage in stages]
 

@@ -1,23 +1,29 @@
-"""How well each source predicts the target, by stage."""
+"""What each source contributed, and how far it differs from the target."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import TransQError, require
 from ..fit import Fit
-from ._canvas import Canvas, name_rows, name_ticks, text_width
+from ..report.sources import by_source
+from ._canvas import BLUE, GREY, ORANGE, Canvas, name_rows, name_ticks, text_width
 from ._stages import check_fit
 
 
 def sources(fit: Fit, *, ax: Any = None) -> Any:
-    """Plot each source's usefulness by stage, with a dot where the fit used it.
+    """Plot how far each source's contrasts lie from the target's, and what it was worth in target subjects.
 
-    The colour is the error on the target of the source's own fit, over the held-out error of the target-only
-    fit. Blue sources predict the target better than it predicts itself, red ones worse, and grey ones were not
-    assessed. `fit.source_table()` has the numbers.
+    A dot is the root mean square gap between the two, each fitted alone, and its bar reaches two standard errors
+    to each side. It is filled if the source was used. The figures are means over the stages; `fit.source_table()`
+    has each stage's.
+
+    A fit of one lasso has no such account. Its plot has a cell for each source and stage, with a dot where the source
+    was used. The colour is the error on the target of the source's own fit, over the held-out error of the
+    target-only fit.
 
     Parameters
     ----------
@@ -36,10 +42,41 @@ def sources(fit: Fit, *, ax: Any = None) -> Any:
     >>> [label.get_text() for label in tq.plot.sources(fit).get_yticklabels()]
     ['city', 'specialist', 'university']
     """
-    names, stages = check_fit(fit).policy.layout.tasks[1:], fit.stages
-    if not names or not fit.record.uses_sources:
+    if not check_fit(fit).policy.layout.tasks[1:] or not fit.record.uses_sources:
         raise TransQError("This fit has no sources to show. Give task= and target=, with tq.TransLasso().")
-    table = fit.source_table()
+    table = by_source(fit)
+    return _errors(fit, ax) if table is None else _contributions(fit, table, ax)
+
+
+def _contributions(fit: Fit, table: pd.DataFrame, ax: Any) -> Any:
+    names, at = list(table.index), np.arange(len(table))
+    canvas = Canvas(ax, 1, (6 + text_width(names), max(1.8, 0.9 + 0.22 * len(names))))
+    panel, handles = canvas.axes[0], {}
+    gap, reach = table["effect_difference"].to_numpy(), 2 * table["effect_difference_se"].to_numpy()
+    for name, among, colour, face in (
+        ("Used", table["is_used"].to_numpy(), BLUE, BLUE),
+        ("Not used", ~table["is_used"].to_numpy(), ORANGE, "white"),
+    ):
+        if (shown := among & np.isfinite(gap)).any():
+            panel.hlines(at[shown], np.maximum(gap - reach, 0)[shown], (gap + reach)[shown], color=colour)
+            (handles[name],) = panel.plot(gap[shown], at[shown], "o", color=colour, mfc=face, label=name.lower())
+    size = fit.stage_table()["effect"].mean()
+    handles["Size of the target's effect"] = panel.axvline(size, color=GREY, linestyle="--", linewidth=1)
+    panel.set_xlim(left=0)
+    name_rows(panel, names)
+    worth = [
+        f"worth {row.worth:,.0f} of {row.n:,.0f}" if row.is_used else str(row.used).removeprefix("no: ")
+        for row in table.itertuples()
+    ]
+    for row, text in enumerate(worth):
+        panel.text(1.02, row, text, transform=panel.get_yaxis_transform(), va="center", fontsize="small")
+    canvas.label("Difference from the target's contrasts")
+    canvas.legend(handles)
+    return panel
+
+
+def _errors(fit: Fit, ax: Any) -> Any:
+    names, stages, table = fit.policy.layout.tasks[1:], fit.stages, fit.source_table()
     used, error, alone = (
         table[name].to_numpy(float).reshape(len(stages), -1).T
         for name in ("used", "error", "error_target_only")

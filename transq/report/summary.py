@@ -15,6 +15,7 @@ from ..solvers import TOLERANCE
 from .document import Section, Summary, grid_of, number, p_value
 from .labels import grouped, label, stage_labels
 from .rules import rule_section
+from .sources import source_sections
 from .wording import share
 
 _MOST_LISTED = 5  # tasks or sources named in a table
@@ -34,7 +35,7 @@ def summarise(
         f"{number(record.value)}, the mean fitted value at entry of {count(record.n_valued, 'target subject')}. "
         "An in-sample value is optimistic: use evaluate() for one to report."
     )
-    sections = [rule_section(fit), _recommended(fit), _effects(fit), _transfer(fit)]
+    sections = [rule_section(fit), _recommended(fit), _effects(fit), *source_sections(fit)]
     sections.append(Section("Estimated value (in-sample)", text=[value]))
     if record.notes:
         sections.append(Section("Notes", text=record.notes))
@@ -105,6 +106,8 @@ def _penalties(fit: Results) -> Section:
         "n_nonzero": "Non-zero",
     }
     lambdas = {"lambda_pooled": "Pooled", "lambda_correction": "Correction", "lambda_target": "Target-only"}
+    if any(rule.fit.details.source_worth for rule in fit.policy.rules) and (table["transfer_share"] < 1).any():
+        lambdas["transfer_share"] = "Weight"
     shown = {k: v for k, v in (counts | lambdas).items() if table[k].notna().any()}
     if not fit.record.uses_sources:
         del shown["n_source"]
@@ -121,44 +124,13 @@ def _penalties(fit: Results) -> Section:
         text = [
             f"The columns after Non-zero give each step's penalty (lambda). The optimality conditions {verdict}."
         ]
+    if "transfer_share" in shown:
+        text.append("Weight is the two-step fit's share, against the target-only fit, in the terms without the action.")
     return Section("Fit and penalties" if text else "Fit", ["Stage", *shown.values()], rows, text)
 
 
-def _transfer(fit: Results) -> Section | None:
-    table, sources = fit.stage_table(), fit.policy.layout.tasks[1:]
-    if table["transfer_share"].isna().all():
-        return None
-    rows = []
-    for rule, (stage, row) in zip(fit.policy.rules, table.iterrows(), strict=True):
-        used = [label(name) for name, is_used in zip(sources, rule.fit.details.used, strict=False) if is_used]
-        names = ", ".join(used) or "none"
-        gain = "-" if np.isnan(row["gain"]) else f"{number(row['gain'], 2)} ({number(row['gain_se'], 2)})"
-        errors = [number(row[name], 3) for name in ("error_target_only", "error_transfer")]
-        weight = "-" if np.isnan(row["transfer_share"]) else f"{row['transfer_share']:.2f}"
-        rows.append(
-            [
-                label(stage),
-                names if len(names) <= 36 else f"{len(used)} of {len(sources)}",
-                weight,
-                *errors,
-                gain,
-            ]
-        )
-    loss = "approximate log losses" if fit.policy.is_binomial else "mean squared errors"
-    text = (
-        f"Weight is the transfer fit's share against the target-only fit. The next columns are {loss} on "
-        "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
-    )
-    headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
-    if table["transfer_share"].between(0, 1, inclusive="left").any():
-        text += " Below a weight of 1, the target-only fit's part of a coefficient is counted as Correction."
-    if table["effect"].notna().any():
-        text = f"This concerns the terms without the action. {text}"
-    return Section("Transfer", headers, rows, [text], left=(0, 1))
-
-
 def _effects(fit: Results) -> Section | None:
-    table, gaps = fit.stage_table(), [rule.fit.details.source_effects for rule in fit.policy.rules]
+    table, details = fit.stage_table(), [rule.fit.details for rule in fit.policy.rules]
     if table["effect"].isna().all():
         return None
     columns = {"Size": [number(size, 3) for size in table["effect"]]}
@@ -166,19 +138,18 @@ def _effects(fit: Results) -> Section | None:
     text = f"Size is the root mean square difference between two actions' {scale} in the target."
     if table["effect_by_stage"].notna().any():
         columns["Stage's own"] = [number(size, 3) for size in table["effect_by_stage"]]
-        text += " Stage's own is the part that no other stage shares."
+        text += " Stage's own is how far that lies from the mean over the stages."
     if (table["effect_from_residuals"] > 0).any():
         columns["From residuals"] = [number(size, 3) for size in table["effect_from_residuals"]]
         text += " From residuals is the part that the later formulas omit."
-    if any(gaps):
-        distinct = [sorted({gap for gap in at_stage if not np.isnan(gap)}) for at_stage in gaps]
-        columns["Sources differ by"] = [
-            " or ".join(number(gap, 3) for gap in each) or "-" for each in distinct
-        ]
-        text += " The less a source is found to differ, the more is borrowed from it; see source_table()."
-    columns["Propensities"] = [rule.fit.details.propensities or "-" for rule in fit.policy.rules]
+    columns["Propensities"] = [each.propensities or "-" for each in details]
     if "fitted" in columns["Propensities"]:
         text += " Fitted propensities allow for the measured confounders, and for no others."
+    if plain := [t for t, each in enumerate(details) if each.rests_on_formula]:
+        text += (
+            f" At stage {stage_labels(fit, plain)} overlap is poor, so the contrasts come from least squares, and rest "
+            "on the formula's terms without the action."
+        )
     rows = list(zip(map(label, fit.stages), *columns.values(), strict=True))
     return Section("Effects of the actions", ["Stage", *columns], rows, [text])
 

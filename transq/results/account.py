@@ -69,7 +69,7 @@ def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
     return StageRecord(
         method=repr(training.methods[t]),
         present=np.bincount(stage.task, minlength=n_tasks).tolist(),
-        used=np.bincount(stage.task[used], minlength=n_tasks).tolist(),
+        used=np.bincount(stage.task[learnt.offered > 0], minlength=n_tasks).tolist(),
         left_out={str(cause): n for cause, n in training.left_out(t).items()},
         recommended=np.bincount(advice, shares, q.shape[1]).tolist() if advised.any() else [],
         tied=float(shares[n_best > 1].sum()),

@@ -98,21 +98,24 @@ class Results:
             `error_target_only` and `error_transfer`, with their `gain` and `gain_se` (log losses, for a
             binomial fit); and `n_stand_ins`, the
             steps at which cvxpy failed and the homotopy's solution stood in. Then the root mean square
-            difference between two actions' Q-values, `effect`; its parts `effect_by_stage`, which no other stage
-            shares, and `effect_from_residuals`, which later formulas omit; and `unsupported`, the share of the
+            difference between two actions' Q-values, `effect`; its parts `effect_by_stage`, which is how far it
+            lies from the mean over the stages, and `effect_from_residuals`, which later formulas omit; and `unsupported`, the share of the
             target whose advice a lack of support changed.
         """
         return tables.stages(self.policy, self.record)
 
     def source_table(self) -> pd.DataFrame:
-        """By (stage, source): its rows, whether the lasso pooled it, and its own fit's error on the target.
+        """By (stage, source): whether it was used, what it was worth, and how far it differs from the target.
 
         Returns
         -------
         DataFrame
-            `n`, `used`, `error`, and the target-only fit's `error_target_only` to compare it with; and
-            `effect_difference`, how far its contrasts were found to lie from the target's. The smaller that is,
-            the more of them is borrowed, whatever `used` says.
+            `n`, its rows; `used`, which is False if it had no influence on that stage; `error`, that of its own fit
+            on the target, and the target-only fit's `error_target_only` to compare it with. `effect_difference` is
+            the root mean square gap between its contrasts and the target's, each fitted alone, and
+            `effect_difference_se` the gap that their errors alone would make. `worth` is the number of target
+            subjects that would have had as much influence on the contrasts. The last three need the model of the
+            contrasts.
         """
         return tables.sources(self.policy, self.record)
 

@@ -74,10 +74,16 @@ def sources(policy: Policy, record: Record) -> pd.DataFrame:
     names = list(policy.layout.tasks[1:])
     rows: list[tuple[Any, ...]] = []
     for rule, stage in zip(policy.rules, record.stages, strict=True):
-        details = rule.fit.details
-        used, errors = details.used or [False] * len(names), details.source_errors or [np.nan] * len(names)
-        alone = details.held_out.get("target_only", np.nan)
-        gaps = details.source_effects or [np.nan] * len(names)
-        rows += zip(stage.used[1:], used, errors, [alone] * len(names), gaps, strict=True)
-    index = stage_index(policy, [names] * len(policy.rules), "source")
-    return pd.DataFrame(rows, index, ["n", "used", "error", "error_target_only", "effect_difference"])
+        details, unknown = rule.fit.details, [np.nan] * len(names)
+        rows += zip(
+            stage.used[1:],
+            details.used or [False] * len(names),
+            details.source_errors or unknown,
+            [details.held_out.get("target_only", np.nan)] * len(names),
+            details.source_effects or unknown,
+            details.source_effects_se or unknown,
+            details.source_worth or unknown,
+            strict=True,
+        )
+    columns = ["n", "used", "error", "error_target_only", "effect_difference", "effect_difference_se", "worth"]
+    return pd.DataFrame(rows, stage_index(policy, [names] * len(policy.rules), "source"), columns)

@@ -76,7 +76,10 @@ _DETAILS = {  # each is optional
     "stand_ins": list_of(TEXT),
     "effects": by_name(NUMBER),
     "source_effects": NUMBERS,
+    "source_effects_se": NUMBERS,
+    "source_worth": NUMBERS,
     "propensities": TEXT,
+    "rests_on_formula": FLAG,
 }
 _SUPPORT = optional(
     fields(Support, {"threshold": optional(NUMBER), "logits": list_of(MATRIX), "errors": SPARSE})
@@ -211,6 +214,8 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
         fit.details.used,
         fit.details.source_errors,
         fit.details.source_effects,
+        fit.details.source_effects_se,
+        fit.details.source_worth,
     )
     expect(set(map(len, by_source)) <= {0, n_tasks - 1}, "the sources disagree")
     if support := fit.support:

@@ -16,6 +16,7 @@ from scipy import special
 from ..arrays import Bools, Floats, Ints
 from ..induction import Learnt
 from ..methods.shrinkage import group_means
+from ..methods.regression import residuals_on
 from ..solvers import Design
 from .prepared import Prepared
 
@@ -137,9 +138,7 @@ def _centred(values: Floats, task: Ints) -> Floats:
 
 def _partialled(values: Floats, columns: Floats, w: Floats) -> Floats:
     """The residuals of a weighted regression on the columns."""
-    root = np.sqrt(w)[:, None]
-    columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
-    return values - columns @ np.linalg.lstsq(columns * root, values * root, rcond=1e-10)[0]
+    return residuals_on(columns / np.maximum(np.abs(columns).max(axis=0), 1e-300), values, w)[0]
 
 
 def _ratio(sums: Floats, squares: Floats) -> Floats:

@@ -17,7 +17,7 @@ from ..results.policy import best_action
 from ..results.tree import Leaf, Node, Simplified, Split, StageCost, TreeRule, nodes_of, ranks_of, signature
 from ..study import Prepared, StageCoding
 from .features import Feature, features_of
-from .merits import corrections, fitted_merits, fitted_weights, observed_weights
+from .merits import corrections, fitted_merits, fitted_weights, observed_weights, without_unused
 from .search import Branch, Search, earned, room_for_gain, z_statistic
 
 _DEEPEST = 5  # 32 leaves are no simpler than a formula
@@ -41,7 +41,7 @@ def grow_trees(
 
     def value(t: int, learnt: Learnt) -> Floats:
         row_weights = prepared.weights[prepared.subjects[t], t] * (1 if weights is None else weights[t])
-        grown[t] = _grown(prepared, t, learnt, row_weights, depth)
+        grown[t] = _grown(prepared, t, learnt, without_unused(learnt, row_weights), depth)
         q = learnt.q[np.arange(len(learnt.q)), grown[t].chosen]
         return q + learnt.residual if learnt.hands_back_regret else q
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import Learnt
-from ..methods.contrasts.propensity import Choices, fit_propensities
+from ..methods.propensity import Choices, fit_propensities
 from ..methods.shrinkage import group_means
 
 # The sources' covariates count as this many subjects beside the target's own, so that a small target does not set
 # the thresholds alone.
 _BORROWED_SUBJECTS = 100
-_NEAR = 0.25  # a source's residuals count if its contrasts differ by less than this share of their size
-_LEAST_CHANCE = 0.02  # so that no row's residual counts over 50 times
+_NEAR = 0.5  # a source's residuals count if it was worth at least this share of its own subjects
+_LEAST_PROPENSITY = 0.02  # so that no row's residual counts over 50 times
 
 
 def fitted_merits(learnt: Learnt) -> Floats:
@@ -28,6 +28,12 @@ def fitted_merits(learnt: Learnt) -> Floats:
     return np.where(
         np.isnan(merits) & ~np.isnan(learnt.q), np.fmin.reduce(merits, axis=1, keepdims=True), merits
     )
+
+
+def without_unused(learnt: Learnt, weights: Floats) -> Floats:
+    """The rows' weights, with 0 throughout each source that the fit left out."""
+    task = learnt.stage.task
+    return weights * ~np.isin(task, task[learnt.offered > learnt.weights])
 
 
 def fitted_weights(weights: Floats, task: Ints) -> Floats:
@@ -43,8 +49,9 @@ def observed_weights(learnt: Learnt, weights: Floats) -> Floats:
     """The same for observed merits: the target's rows, and those of the sources that the fit found to be near."""
     details, task = learnt.fit.details, learnt.stage.task
     is_near: Bools = np.array(details.used, bool)
-    if details.source_effects:
-        is_near = np.array(details.source_effects) <= _NEAR * details.effects["size"]
+    if details.source_worth:
+        counts = np.bincount(task[learnt.weights > 0], minlength=1 + len(is_near))[1:]
+        is_near &= np.array(details.source_worth) >= _NEAR * counts
     return weights * np.isin(task, [0, *(1 + np.flatnonzero(is_near))])
 
 
@@ -55,8 +62,8 @@ def corrections(learnt: Learnt, weights: Floats) -> Floats:
     residual = learnt.residual - stage.observed(levels[stage.task], learnt.weights)
     added = np.zeros(stage.allowed.shape)
     if rows.size:
-        chances = np.maximum(_propensities(learnt, rows), _LEAST_CHANCE)
-        added[rows, stage.design.action[rows]] = learnt.fit.sign * residual[rows] / chances
+        taken = np.maximum(_propensities(learnt, rows), _LEAST_PROPENSITY)
+        added[rows, stage.design.action[rows]] = learnt.fit.sign * residual[rows] / taken
     return added
 
 
@@ -74,4 +81,4 @@ def _propensities(learnt: Learnt, rows: Ints) -> Floats:
     choices = Choices(
         x, action, stage.allowed[rows] & learnt.candidates, learnt.weights[rows], stage.task[rows]
     )
-    return fit_propensities([choices], "tested")[0].chances[np.arange(len(rows)), action]
+    return fit_propensities([choices], "tested")[0].propensities[np.arange(len(rows)), action]

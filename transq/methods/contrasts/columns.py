@@ -15,11 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Bools, Ints
+from ...arrays import Bools, Floats, Ints
 from ...solvers import Design, one_action
 from ..base import Sample, Structure
 from ..basis import Basis, evenly_treated, standard_basis
-from .free import TreatmentFree, extended, state_maps, without_action
+from .treatment_free import extended, state_maps, without_action
+
+# A target with fewer rows cannot tell its covariates' spread, and all the tasks' rows then set the scales.
+FEWEST_TO_SCALE = 8
 
 
 @dataclass(frozen=True)
@@ -32,19 +35,8 @@ class Columns:
     block: Ints
     is_main: Bools  # an action's own effect, as against one that a covariate modifies
     covariates: Design  # standardised functions of the state, the constant first
-    modifiers: (
-        sparse.csr_array
-    )  # contrast columns by covariates: 1 where the covariate modifies the action's effect
-    free: TreatmentFree
-
-    def baseline(self, sample: Sample) -> Design:
-        """The covariates, and what the treatment-free part has beyond them."""
-        hidden = self.free.design.states[:, self.covariates.states.shape[1] :]
-        if not hidden.size:
-            return self.covariates
-        size = np.sqrt(np.average(hidden**2, 0, sample.weights))
-        scale = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
-        return one_action(self.free.design.states, sparse.block_diag([self.covariates.maps, np.diag(scale)]))
+    covariate_keys: list[Hashable]
+    modifiers: sparse.csr_array  # contrast columns by covariates: 1 where the covariate modifies the effect
 
 
 def shape_of(structure: Structure, design: Design) -> Hashable:
@@ -52,38 +44,45 @@ def shape_of(structure: Structure, design: Design) -> Hashable:
     return structure.keys, design.maps.shape, design.states.shape[1]
 
 
-def split_columns(samples: Sequence[Sample], hidden: Sequence[sparse.csc_array]) -> list[Columns]:
-    """For stages of one shape, each with its hidden directions."""
-    structure, weights = samples[0].structure, [sample.weights for sample in samples]
-    basis = standard_basis(
-        structure, evenly_treated([sample.design for sample in samples], weights), is_even=True
-    )
+def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[Columns]:
+    """For stages of one shape. The target's rows set the centres and scales, or else all the tasks'."""
+    structure = samples[0].structure
+    basis = _standardised(structure, [sample.design for sample in samples], samples, on_target)
     acts = basis.columns_of(i for i, block in enumerate(structure.blocks) if block.uses_action)
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
-    to_design, all_keys, block = (
-        sparse.csc_array(basis.matrix[:, kept]),
-        _keys(structure, basis),
-        basis.block[kept],
-    )
-    keys, is_main = (
-        [all_keys[j] for j in kept],
-        np.array([structure.blocks[b].action_only for b in block], bool),
-    )
-    covariates, covariate_block = _covariates(samples)
-    modifiers = _modifiers(structure, block, covariate_block)
+    to_design, block = sparse.csc_array(basis.matrix[:, kept]), basis.block[kept]
+    keys, is_main = _keys(structure, basis, kept), np.array([structure.blocks[b].action_only for b in block], bool)
+
+    designs, own_structure = _covariates(samples)
+    own_basis = _standardised(own_structure, designs, samples, on_target)
+    alive = np.flatnonzero(own_basis.alive)
+    standardise = sparse.csc_array(own_basis.matrix[:, alive])
+    of_covariates = _keys(own_structure, own_basis, alive), _modifiers(structure, block, own_basis.block[alive])
     return [
         Columns(
-            s.design.transformed(to_design),
-            to_design,
-            keys,
-            block,
-            is_main,
-            x,
-            modifiers,
-            TreatmentFree.of(s, own),
+            s.design.transformed(to_design), to_design, keys, block, is_main, x.transformed(standardise), *of_covariates
         )
-        for s, x, own in zip(samples, covariates, hidden, strict=True)
+        for s, x in zip(samples, designs, strict=True)
     ]
+
+
+def _standardised(
+    structure: Structure, designs: Sequence[Design], samples: Sequence[Sample], on_target: bool
+) -> Basis:
+    """A column that is constant in the target is standardised on all the tasks."""
+
+    def on(weights: list[Floats]) -> Basis:
+        return standard_basis(structure, evenly_treated(designs, weights), is_even=True)
+
+    everyone, target = [s.weights for s in samples], [s.weights * (s.task == 0) for s in samples]
+    if not on_target or sum(map(np.count_nonzero, target)) < FEWEST_TO_SCALE:
+        return on(everyone)
+    own = on(target)
+    if own.alive.all():
+        return own
+    pooled = on(everyone)
+    matrix = sparse.csc_array(own.matrix + pooled.matrix * ~own.alive)
+    return Basis(matrix, own.block, own.alive | pooled.alive, own.is_extra)
 
 
 def _modifiers(structure: Structure, block: Ints, covariate_block: Ints) -> sparse.csr_array:
@@ -103,19 +102,19 @@ def _modifiers(structure: Structure, block: Ints, covariate_block: Ints) -> spar
     return links[block][:, covariate_block % size]
 
 
-def _keys(structure: Structure, basis: Basis) -> list[Hashable]:
-    """A name for each working column, which the order of its factors does not change."""
+def _keys(structure: Structure, basis: Basis, columns: Ints) -> list[Hashable]:
+    """A name for each of these working columns, which the order of its factors does not change."""
     keys: list[Hashable] = [None] * basis.has_constant
     numbers, sizes = np.unique(basis.block[len(keys) :], return_counts=True)
     for number, size in zip(numbers.tolist(), sizes.tolist(), strict=True):
         block = structure.blocks[number]
         names = [*structure.keys[block.start : block.stop], *block.cell_names]
         keys += names[-size:]  # the cells, or the constant, take the place of the first ones
-    return keys
+    return [keys[j] for j in columns]
 
 
-def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Ints]:
-    """The terms without the action, a constant, and the state columns that only the other terms use; with blocks."""
+def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
+    """The terms without the action, a constant, and the state columns that only the other terms use."""
     picks, structure = without_action(samples[0].structure)
     own = [state_maps(sample.design, picks) for sample in samples]
     q, lacks_constant = own[0].shape[0], structure.constant is None
@@ -126,9 +125,4 @@ def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Ints]:
         one_action(s.design.states, sparse.hstack([maps, further]))
         for s, maps in zip(samples, own, strict=True)
     ]
-    structure = extended(structure, [f"state column {c}" for c in more], 0 if lacks_constant else None)
-    basis = standard_basis(
-        structure, evenly_treated(designs, [sample.weights for sample in samples]), is_even=True
-    )
-    standardise = sparse.csc_array(basis.matrix[:, np.flatnonzero(basis.alive)])
-    return [design.transformed(standardise) for design in designs], basis.block[basis.alive]
+    return designs, extended(structure, [f"state column {c}" for c in more], 0 if lacks_constant else None)

@@ -1,73 +1,42 @@
 """Leaning on the formula where the covariates all but decide the action.
 
-Orthogonal evidence comes from subjects who could have had another action. Where few could, only least squares can
-tell the contrasts, and it needs the treatment-free part to be right. So its evidence is mixed in, as far as overlap is
-poor and the two kinds of evidence agree.
+G-estimation learns only from subjects who could have had another action. Where few could, least squares is far more
+precise, but it needs the treatment-free part to be right. So it is used only if a test finds no misfit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
-from ...arrays import Floats
+from ...solvers import times_sparse
+from ..base import Sample
+from ..propensity import groups_of
+from ..regression import residuals_on
+from .columns import Columns
+from .propensities import Propensities
 
-# The share of least squares' information that orthogonal evidence keeps, in its worst direction. Below the first,
-# so few subjects had a choice that the propensities are not to be trusted, and least squares is used alone. From the
-# second to the third its weight falls to 0: orthogonal errors are then at most 1.4 times as large.
-NO_OVERLAP, POOR_OVERLAP, FAIR_OVERLAP = 0.02, 0.25, 0.5
-SCANT_OVERLAP = 0.1  # below this the formula does nearly all the work, which calls for a warning
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The two kinds of evidence of one group of tasks at one stage, along the directions in which they differ."""
-
-    shares: Floats  # rho: the orthogonal information over the plain
-    gaps: Floats  # Hausman's statistics
-
-    @classmethod
-    def of(
-        cls, orthogonal: Floats, plain: Floats, orthogonal_score: Floats, plain_score: Floats
-    ) -> Comparison:
-        """From both information matrices, and both scores over the noise's standard deviation.
-
-        Along a direction in which the plain information is 1, the statistic is
-
-            (orthogonal score - rho plain score) / sqrt(rho (1 - rho)).
-        """
-        values, vectors = np.linalg.eigh(plain)
-        kept = values > 1e-8 * values.max(initial=0)
-        whitener = vectors[:, kept] / np.sqrt(values[kept])
-        shares, rotation = np.linalg.eigh(whitener.T @ orthogonal @ whitener)
-        differs = shares < (1 + FAIR_OVERLAP) / 2
-        rho, along = np.maximum(shares[differs], 1e-12), whitener @ rotation[:, differs]
-        return cls(rho, (orthogonal_score @ along - rho * (plain_score @ along)) / np.sqrt(rho * (1 - rho)))
-
-    @property
-    def is_scant(self) -> bool:
-        return bool(self.shares.min(initial=1) < SCANT_OVERLAP)
-
-    def plain_weight(self, agreement: float) -> float:
-        least = self.shares.min(initial=1)
-        return (
-            1.0
-            if least < NO_OVERLAP
-            else agreement * float(np.interp(least, (POOR_OVERLAP, FAIR_OVERLAP), (1, 0)))
-        )
+# Overlap is the share of a trial's information that G-estimation keeps. Below the first, the standard errors of its slopes
+# are some 1.5 times as large. Below the second, so few subjects had a choice that the propensities are not to be trusted.
+POOR, NONE = 0.7, 0.02
+SCANT = 0.1  # below this the formula does nearly all the work, which calls for a warning
+# The baseline misfits if the test's statistic is over so many times its degrees of freedom. With two actions and two
+# confounders that is a test at 2%. With many it asks for more, since a large study finds misfits too slight to matter.
+MISFIT = 3.0
 
 
-def agreement(comparisons: Sequence[Comparison]) -> float:
-    """The weight that least squares deserves in a study. A formula that fails in one place is doubted everywhere.
+def baseline_misfits(sample: Sample, columns: Columns, propensities: Propensities) -> bool:
+    """A robust score test of the functions of the state that would bias least squares, given residuals as the response.
 
-    Chance takes the largest of d squared statistics t^2 to about `c = 1 + 2 log d`. Any excess is a bias, which
-    leaves the weight `1 / (1 + (t^2 - c) / rho)`.
+    The residuals are regressed on the confounders within each task and arm. The test adds, in all of these alike,
+    the propensities, their logarithms, and the confounders' squares.
     """
-    shares, gaps = (
-        np.concatenate([[], *(getattr(each, name) for each in comparisons)]) for name in ("shares", "gaps")
-    )
-    is_testable = shares >= NO_OVERLAP
-    excess = gaps[is_testable] ** 2 - 1 - 2 * np.log(max(int(is_testable.sum()), 1))
-    return 1 / (1 + float(np.max(excess / shares[is_testable], initial=0)))
+    rows = np.flatnonzero(sample.weights)
+    x = times_sparse(columns.covariates.states[rows], columns.covariates.maps[:, propensities.confounders])
+    pi, w = propensities.by_action[rows], sample.weights[rows]
+    left = np.column_stack([sample.y[rows], pi, np.log(np.maximum(pi, 1e-12)), x**2])
+    for cell in groups_of(sample.task[rows] * sample.design.n_actions + sample.design.action[rows]):
+        left[cell], _ = residuals_on(np.column_stack([np.ones(len(x[cell])), x[cell]]), left[cell], w[cell])
+    # The statistic is the sum of squares that the rows' scores explain of a column of ones.
+    scores = (w * left[:, 0])[:, None] * left[:, 1:]
+    unexplained, n_added = residuals_on(scores, np.ones((len(w), 1)), np.ones(len(w)))
+    return bool(len(w) - np.sum(unexplained**2) > MISFIT * max(n_added, 1))

@@ -1,123 +1,166 @@
-"""Learning how large a set of effects are: empirical Bayes with a prior that may be sparse or dense.
+"""The prior of one term's coefficients at every stage, in the target and in the sources: a mixture of normals.
 
-Each term's effects are normal with a variance from a grid. The terms share a mixing distribution over that grid,
-which is one of: no effects; one size for all; a few of one size, and no others; a few large among many small. The
-posterior is averaged over all such mixtures.
+    target at stage t     theta_t = common + own_t           common ~ N(0, (1 - r) s^2),   own_t ~ N(0, r s^2)
+    sources at stage t    theta_t + shift + own shift_t      shift  ~ N(0, (1 - r) d^2),   own shift_t ~ N(0, r d^2)
+
+A component is a size s, a source difference d and a stage share r, each from a grid. Its weight is
+`P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. P(s) and P(r) are
+estimated from those terms (empirical Bayes), starting from a guess that counts as a few terms more. P(d) is chosen
+from a short list, because one unlucky term would bend a free estimate toward itself, and so shut out a good source.
 """
 
 from __future__ import annotations
 
-import functools
-import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ...arrays import Bools, Floats
-from ...solvers.compiling import compiled
+from ...arrays import Floats, Ints
 
-# The grid of variances, in sampling variances: from what can barely be detected to a plain effect, or further if
-# some effect is larger. Neighbouring sizes shrink alike, so a finer grid changes nothing.
-GRID_SIZES, SMALLEST_VARIANCE, LARGE_VARIANCE = 10, 0.1, 10.0
-# The share of terms with the large size falls from a half by this ratio, until so few are expected.
-SHARE_RATIO, FEWEST_LARGE = 2.5, 0.25
-# A covariate that predicts the response is far likelier than the rest to modify an effect on it (heredity).
-LIKELY_SHARE = 0.75
-# An effect that would keep less than this share of its estimate is left out. That saves time and clutter.
-NEGLIGIBLE = 0.02
+# The grids. Sizes and differences are in standard deviations of the target's response, for a standardised column.
+SIZES = (0, 0.002, 0.004, 0.008, 0.02, 0.05, 0.125, 0.32, 0.8, 2)
+DIFFERENCES = (0, 1 / 48, 1 / 12, 1 / 3, 4 / 3)
+STAGE_SHARES = (0, 0.2, 1)
+# The variances of common, own, shift and own shift for an unpenalised term. The first large one leaves the target's
+# estimate unshrunk, and the second lets the sources speak only where the target is silent.
+UNPENALISED_VARIANCES = (0, 1e8, 0, 1e4)
 
+# The kinds of term. A confounder is a covariate that predicts the action. A prognostic modifier is an interaction of the action with a covariate that predicts the response.
+BASELINE, CONFOUNDER, MAIN, PROGNOSTIC, MODIFIER, UNPENALISED = KINDS = range(6)
+_NEGLIGIBLE = 2  # how many of the sizes are
+_CONTRASTS = slice(MAIN, UNPENALISED)
 
-def learn_variances(
-    precision: Floats, score: Floats, is_likely: Bools, chance_of_none: float, least_precision: float = 0.0
-) -> Floats:
-    """The variance of the normal prior that gives each effect its posterior mean; 0 if that is negligible.
-
-    The arrays are copies by terms: a term has one size, and an effect in each stage. An effect's own estimate is
-    `score / precision`. Under the variance v its marginal likelihood is, up to a constant,
-
-        (1 + v precision)^(-1/2) exp(v score^2 / (2 (1 + v precision)))
-
-    and its posterior mean is `score v / (1 + v precision)`. All are 0 if there are more likely no effects than any.
-
-    The grid's unit is the sampling variance, or `1 / least_precision` if that is smaller.
-    """
-    is_known = precision > 0
-    if not is_known.any():
-        return np.zeros(precision.shape)
-    grid = _grid(precision, score, least_precision)[:, None, None]
-    kept = 1 / (1 + grid * precision)
-    log_likelihood = (grid * kept * score**2 + np.log(kept)).sum(axis=1) / 2  # sizes by terms
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=0)) + 1e-300
-
-    usual, likely, prior = _mixtures(int(is_known.any(axis=0).sum()), chance_of_none)
-    marginal = usual @ likelihood  # mixtures by terms
-    marginal[:, is_likely] = likely @ likelihood[:, is_likely]
-    log_prior = np.log(prior, out=np.full(len(prior), -np.inf), where=prior > 0)
-    log_posterior = _log_products(marginal) + log_prior
-    posterior = np.exp(log_posterior - log_posterior.max())
-    posterior /= posterior.sum()
-    if posterior[0] > 0.5:
-        return np.zeros(precision.shape)
-    at = np.flatnonzero(posterior > 1e-16)  # the other mixtures change no digit
-    weights = posterior[at, None] / marginal[at]
-    chances = (np.where(is_likely, likely[at].T @ weights, usual[at].T @ weights) * likelihood)[
-        :, None, :
-    ]  # of each size
-
-    gain = (chances * grid * kept).sum(axis=0)
-    matters = (gain * precision).sum(axis=0) > NEGLIGIBLE
-    return np.where(matters & is_known, gain / (chances * kept).sum(axis=0), 0.0)
+# The guess. By kind, the probability that a term's size is not 0: an action is studied because it is thought to act.
+NON_ZERO = (0.5, 1.0, 0.99, 0.75, 0.3)
+# However many baseline terms, or modifiers that are not prognostic, a formula has, at most so many are expected to matter.
+EXPECTED_TERMS = 3.0
+# A confounder has this size, and is never taken for absent: to leave out even a weak one biases the contrasts.
+CONFOUNDER_SIZE = 0.32
+# The odds of the sizes above 0, and of the stage shares. Most effects that matter are between a twentieth and a third.
+SIZE_ODDS, STAGE_ODDS = (1, 1, 1, 3, 19, 46, 40, 12, 2), (2, 1, 1)
+GUESS_WEIGHT = 3.0  # the guess counts as so many terms
 
 
-@compiled
-def _log_products(chances: Floats) -> Floats:
-    """`log(chances).sum(axis=1)` for chances from 1e-300 to 1. Logarithms are slow, so few are taken."""
-    out = np.zeros(chances.shape[0])
-    for i in range(chances.shape[0]):
-        product = 1.0
-        for chance in chances[i]:
-            product *= chance
-            if product < 1e-7:  # times 1e-300, that is still a full-precision number
-                out[i] += np.log(product)
-                product = 1.0
-        out[i] += np.log(product)
-    return out
+class Pattern(NamedTuple):
+    """A way in which the sources may differ from the target."""
+
+    probability: float  # given that they differ at all
+    differs: tuple[float, float]  # the probability that they do in a term of negligible size, and in any other
+    odds: tuple[float, ...]  # of the differences above 0
 
 
-def _grid(precision: Floats, score: Floats, least_precision: float) -> Floats:
-    """0, and variances from what all copies together could barely detect up to twice the largest clear effect's."""
-    is_clear = (score**2 > LARGE_VARIANCE * precision) & (precision > 0)
-    low = SMALLEST_VARIANCE / max(_typical(precision.sum(axis=0)), least_precision)
-    largest = np.max((score[is_clear] / precision[is_clear]) ** 2, initial=0)
-    high = max(LARGE_VARIANCE / max(_typical(precision), least_precision), 2 * largest)
-    return np.append(0, low * (high / low) ** (np.arange(GRID_SIZES) / (GRID_SIZES - 1)))
+# The first is the guess, and holds for the baseline's terms throughout.
+PATTERNS = {
+    "a few terms differ": Pattern(0.6, (0.02, 0.2), (1, 1, 1, 1)),
+    "most differ a little": Pattern(0.25, (0.3, 0.9), (1, 2, 0.3, 0.01)),
+    "most differ much": Pattern(0.15, (0.05, 0.9), (0.1, 0.3, 1, 0.5)),
+}
 
 
-def _typical(precision: Floats) -> float:
-    return float(precision[precision > 0].mean())
+class Absent(NamedTuple):
+    """The prior probabilities that the contrasts lack each of these altogether."""
+
+    main_effects: float
+    modifiers: float
+    source_differences: float
+    stage_differences: float
 
 
-@functools.lru_cache(256)
-def _mixtures(n_terms: int, chance_of_none: float) -> tuple[Floats, Floats, Floats]:
-    """Distributions over the grid, one to a row, for the usual terms and for the likely ones; and their priors.
+@dataclass(frozen=True)
+class Prior:
+    """Tables by kind, the unpenalised aside. A grid that the data cannot inform has only its 0."""
 
-    The first is that of no effects. The other three kinds are equally likely.
-    """
-    sizes = range(1, GRID_SIZES + 1)
-    shares = list(
-        itertools.takewhile(
-            lambda s: s * n_terms >= FEWEST_LARGE, (0.5 / SHARE_RATIO**k for k in itertools.count())
+    size: Floats  # kinds by SIZES
+    difference: Floats  # kinds by (negligible sizes, others) by DIFFERENCES
+    share: Floats  # kinds by STAGE_SHARES
+
+    @classmethod
+    def guess(cls, kind: Ints, has_sources: bool, has_stages: bool) -> Prior:
+        """`kind` has each term's."""
+        non_zero, counts = np.array(NON_ZERO), np.bincount(kind, minlength=len(KINDS))
+        for many in (BASELINE, MODIFIER):
+            non_zero[many] = min(non_zero[many], EXPECTED_TERMS / max(counts[many], 1))
+        first = next(iter(PATTERNS.values()))
+        difference = _spike_and_slab(first.differs, first.odds) if has_sources else np.ones((2, 1))
+        share = _normalised(np.array(STAGE_ODDS if has_stages else [1]))
+        size = _spike_and_slab(non_zero, SIZE_ODDS)
+        # A modifier is tiny rather than 0, since hundreds of effects that are too small to detect can add up.
+        size[PROGNOSTIC:, 1] += size[PROGNOSTIC:, 0]
+        size[PROGNOSTIC:, 0] = 0
+        size[CONFOUNDER] = np.equal(SIZES, CONFOUNDER_SIZE)
+        return cls(
+            size,
+            np.tile(difference, (len(non_zero), 1, 1)),
+            np.tile(share, (len(non_zero), 1)),
         )
-    )
-    kinds = [  # a mixture is a small size, a large size, and the share of the terms that have the large one
-        [(large, large, 1.0) for large in sizes],
-        [(0, large, share) for share in shares for large in sizes],
-        [(small, large, share) for share in shares for large in sizes for small in range(1, large)],
-    ]
-    prior = [np.full(len(kind), (1 - chance_of_none) / (len(kinds) * len(kind))) for kind in kinds]
-    small, large, share = (np.array(side) for side in zip((0, 0, 1.0), *itertools.chain(*kinds), strict=True))
-    only = np.eye(GRID_SIZES + 1)
-    usual, likely = (
-        (1 - s[:, None]) * only[small] + s[:, None] * only[large]
-        for s in (share, np.maximum(share, LIKELY_SHARE))
-    )
-    return usual, likely, np.concatenate([[chance_of_none], *prior])
+
+    def variances(self, unit: float) -> Floats:
+        """Common, own, shift and own shift, by component. The last component is that of the unpenalised terms."""
+        grids = (SIZES, DIFFERENCES[: self.difference.shape[-1]], STAGE_SHARES[: self.share.shape[-1]])
+        s, d, r = (values.ravel() for values in np.meshgrid(*grids, indexing="ij"))
+        mixture = np.array([(1 - r) * s**2, r * s**2, (1 - r) * d**2, r * d**2])
+        return unit**2 * np.column_stack([mixture, UNPENALISED_VARIANCES])
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Kinds by components."""
+        difference = np.repeat(self.difference, [_NEGLIGIBLE, len(SIZES) - _NEGLIGIBLE], axis=1)
+        product = self.size[:, :, None, None] * difference[:, :, :, None] * self.share[:, None, None, :]
+        weights = np.zeros((len(KINDS), product[0].size + 1))
+        weights[:UNPENALISED, :-1] = product.reshape(len(product), -1)
+        weights[UNPENALISED, -1] = 1
+        return weights
+
+    def given(self, counts: Floats) -> Prior:
+        """This guess, updated by the expected number of terms of each kind in each component (the M step).
+
+        All the contrasts have one P(r). What the guess rules out stays so.
+        """
+        counts = counts[:UNPENALISED, :-1].reshape(*self.size.shape, -1, self.share.shape[-1])
+        size, share = counts.sum(axis=(2, 3)), counts.sum(axis=(1, 2))
+        share[_CONTRASTS] = share[_CONTRASTS].sum(axis=0)
+        return Prior(
+            _normalised(GUESS_WEIGHT * self.size + size * (self.size > 0)),
+            self.difference,
+            _normalised(GUESS_WEIGHT * self.share + share * (self.share > 0)),
+        )
+
+    def penalty(self, other: Prior) -> float:
+        """The weighted Kullback-Leibler divergence from this guess to the other's estimated probabilities."""
+        share = special.rel_entr(self.share, other.share)[: MAIN + 1]
+        return GUESS_WEIGHT * float(special.rel_entr(self.size, other.size).sum() + share.sum())
+
+    def options(self, feature: str, absent: float) -> list[tuple[float, Prior]]:
+        """The guesses to choose among for one of the fields of `Absent`, each with its prior probability."""
+        name, kinds = {
+            "main_effects": ("size", slice(MAIN, PROGNOSTIC)),
+            "modifiers": ("size", slice(PROGNOSTIC, UNPENALISED)),
+            "source_differences": ("difference", _CONTRASTS),
+            "stage_differences": ("share", _CONTRASTS),
+        }[feature]
+
+        def with_rows(rows: Floats) -> Prior:
+            table = getattr(self, name).copy()
+            table[kinds] = rows
+            return replace(self, **{name: table})
+
+        width, present = getattr(self, name).shape[-1], [(1.0, self)]
+        if width == 1:
+            return present
+        if name == "difference":
+            present = [(p.probability, with_rows(_spike_and_slab(p.differs, p.odds))) for p in PATTERNS.values()]
+        options = [(probability * (1 - absent), guess) for probability, guess in present]
+        return [*options, (absent, with_rows(np.eye(width)[0]))] if absent else options
+
+
+def _spike_and_slab(non_zero: Floats | tuple[float, ...], odds: tuple[float, ...]) -> Floats:
+    """Distributions, one to a row, that put these probabilities above 0 and spread them there by the odds."""
+    above = np.array(non_zero)[:, None]
+    return np.hstack([1 - above, above * _normalised(np.array(odds))])
+
+
+def _normalised(table: Floats) -> Floats:
+    return table / table.sum(axis=-1, keepdims=True)

@@ -1,91 +1,153 @@
-"""One stage's rows, and what the baselines and the current contrasts explain of their responses."""
+"""One stage in the backward passes: its response in parts, and the fits to each.
+
+The response comes in up to three parts, each with contrasts of its own: the reward, the next stage's value, and what
+the later stages' fits left unexplained. An action often moves only one of them, and each has its own noise. The last is
+what dWOLS's pseudo-outcome adds to Q-learning's. It has contrasts only if the later formulas omit an effect.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, is_constant
 from ...solvers import Design
-from ..base import Sample
-from .assignment import Chances
-from .baseline import Baseline, Baselines
+from ..base import Sample, StageFit
+from ..logit import probabilities_of
+from ..support import RARE, Support
+from . import overlap
 from .columns import Columns
-from .propensity import compact, groups_of
+from .gestimation import Equations
+from .pooling import JointFit, Pilot, null_fit, pilot_fit
+from .posterior import Posterior
+from .prior import BASELINE, CONFOUNDER, MAIN, MODIFIER, UNPENALISED
+from .propensities import Propensities
+from .settings import Settings
+from .weights import precisions
+
+REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
+# The response is split only if it rises by at least this much with the next stage's value. If it rises less, the
+# two parts' noise cancels, as when a reward is a change in score and the next value falls with that score.
+LEAST_SLOPE = 0.8
 
 
-@dataclass(frozen=True)
-class Explained:
-    """A part of the response, less the current contrasts and each task's baseline."""
+@dataclass
+class _PilotFit(StageFit):
+    """Predictors for the stage's own rows, which is all that a pilot pass needs."""
 
-    contrasts: Floats  # groups by columns
-    baseline: Baseline
-    residual: Floats
-    # By task, further contrasts that a pilot fit took out of the residual.
-    found: dict[int, Floats] = field(default_factory=dict)
+    q: Floats = field(kw_only=True)
+
+    def predictors(self, design: Design) -> Floats:
+        return self.q.copy()
 
 
-class StageRows:
-    def __init__(self, sample: Sample, columns: Columns, chances: Chances) -> None:
-        self.columns, self.chances, self.weights = columns, chances, sample.weights
-        used = np.flatnonzero(sample.weights)
-        by_task = (used[rows] for rows in groups_of(sample.task[used]))
-        self.rows: dict[int, Any] = {int(sample.task[rows[0]]): compact(rows) for rows in by_task}
-        self.baselines = Baselines(columns.baseline(sample), sample.weights, self.rows, chances.confounders)
-        self.pool: Floats | None = None  # see `Method.screen`
-        self.groups: list[list[int]] = []  # the tasks of each that have rows here
+class Stage:
+    """Call `pilot`; then give it the `joint` fits; and then call `final`."""
 
-    def form_groups(self, group: Ints) -> None:
-        """`group` numbers each task. The tasks of a group share their contrasts; group 1 is near the target."""
-        self.groups = [[k for k in self.rows if group[k] == g] for g in range(group.max() + 1)]
-        # All the stages together know more of the sources than this one's guard did.
-        if self.pool is not None and (self.pool * (group == 1)).any():
-            self.pool = self.pool * (group == 1)
-            self.baselines.form_pools(self.pool)
+    def __init__(self, sample: Sample, columns: Columns, propensities: Propensities, settings: Settings) -> None:
+        """The sample's response is the reward alone."""
+        self.columns, self.propensities, self.settings = columns, propensities, settings
+        self._has_reward, self._splits = not is_constant(sample.y[sample.weights > 0]), settings.split_response
+        self._precision = np.ones(len(sample.y)) if sample.binary is None else sample.binary.curvature
+        self._sample = replace(sample, weights=propensities.weights / self._precision)
+        self.rests_on_formula = False  # see `overlap`
+        self.equations = self._equations()
+        # The share of a trial's information that allowing for the propensities leaves.
+        self.overlap = float(np.average(self.equations.balance, weights=self._sample.weights))
+        self.pilots: dict[str, Pilot] = {}
+        self.joint: dict[str, tuple[JointFit, int]] = {}  # by part: the fit, and this stage's number in it
 
-    def effects(self, contrasts: Floats) -> Floats:
-        """Each row's `z(s, a)'psi` for the action that it took, with its own group's contrasts."""
-        out = np.zeros(len(self.weights))
-        if contrasts.any():
-            for coef, tasks in zip(contrasts, self.groups, strict=True):
-                for rows in map(self.rows.__getitem__, tasks):
-                    out[rows] = self.columns.contrast.take(rows).dot(coef)
-        return out
-
-    def explain(self, y: Floats, contrasts: Floats) -> Explained:
-        y = y - self.effects(contrasts)
-        baseline = self.baselines.fit(y)
-        return Explained(contrasts, baseline, y - baseline.fitted)
-
-    def pilot(self, parts: Mapping[str, Floats]) -> dict[str, Explained]:
-        """Explain each part before anything is known of its contrasts.
-
-        Unexplained contrasts would pass for noise, and hide the baseline's terms. So the quick fits take the contrast
-        columns too.
-        """
-        contrast, p = self.columns.contrast, self.baselines.design.n_columns
-        both = _side_by_side(self.baselines.design, contrast)
-        joint = Baselines(both, self.weights, self.rows, self.chances.confounders, contrast.n_columns)
-        joint.form_pools(self.pool)
-        self.baselines.form_pools(self.pool)
-        explained = {}
+    def pilot(self, sample: Sample) -> StageFit:
+        """Fit this stage alone, twice. The first fit settles the parts of the response, the weights and dispersions."""
+        equations, parts = self.equations, self._parts(sample)
+        first = {name: pilot_fit(equations.terms, equations.summaries(y)).posterior.mean for name, y in parts.items()}
+        residuals = {name: equations.residuals(y, first[name][:, 0]) for name, y in parts.items()}
+        whole = np.sum(list(residuals.values()), axis=0)
+        if self._noise_cancels(residuals):
+            self._splits = False
+            parts, first, residuals = {REWARD: sample.y}, {REWARD: first[REWARD] + first[FUTURE]}, {REWARD: whole}
+        self.rests_on_formula = self._must_trust_formula(whole)
+        precision = self._precisions(next(iter(residuals.values())))
+        if self.rests_on_formula or precision is not None:
+            self._precision = self._precision if precision is None else precision
+            equations = self.equations = self._equations()
         for name, y in parts.items():
-            fit = joint.fit(y)
-            coefs = {k: coef[:p] for k, coef in fit.coefs.items()}
-            own = {k: columns[columns < p] for k, columns in fit.own.items()}
-            baseline = Baseline(fit.fitted, coefs, fit.df, own, fit.predictors[:p])
-            found = {k: coef[p:] for k, coef in fit.coefs.items() if coef[p:].any()}
-            explained[name] = Explained(np.zeros((1, contrast.n_columns)), baseline, y - fit.fitted, found)
-        return explained
+            # As in a score test, these residuals still hold the contrasts, which may have fitted an outlier away.
+            left = equations.residuals(y, first[name][:, 0] * ~equations.terms.is_contrast[:, None])
+            self.pilots[name] = pilot_fit(equations.terms, equations.summaries(y, left), first[name])
+        return self._handed_back(sample)
 
+    def _handed_back(self, sample: Sample) -> StageFit:
+        """The pilot's Q-values and residuals. What the later stages left unexplained is passed on whole."""
+        equations, posteriors = self.equations, [pilot.posterior for pilot in self.pilots.values()]
+        coef = np.sum([each.mean[:, 0] for each in posteriors], axis=0)
+        k, rows = next(iter(equations.rows.items()))  # the target's, if it has any
+        q = equations.fitted(coef[:, 0].copy(), k, slice(None))
+        q += np.average(sample.y[rows] - q[rows, sample.design.action[rows]], weights=equations.weights[rows])
+        residual = equations.residuals(sample.y, coef)
+        if sample.unexplained is not None and self.settings.carry_residuals:
+            data = equations.summaries(sample.unexplained, sample.unexplained)
+            self.pilots[UNEXPLAINED] = null_fit(equations.terms.penalised(), data)
+            residual += sample.unexplained
+        return _PilotFit(q=q, residual=residual, support=self.support(posteriors))
 
-def _side_by_side(base: Design, contrast: Design) -> Design:
-    """Both designs' columns. `base` has one action, and may have further state columns."""
-    n_actions, (wide, narrow) = contrast.n_actions, (base.states.shape[1], contrast.states.shape[1])
-    widened = sparse.kron(sparse.eye_array(n_actions), sparse.eye_array(wide, narrow)) @ contrast.maps
-    maps = sparse.hstack([sparse.vstack([base.maps] * n_actions), widened])
-    return Design(base.states, contrast.action, sparse.csc_array(maps))
+    def final(self, sample: Sample) -> dict[str, Posterior]:
+        """By part, the fit to the response that the later stages' final fits give."""
+        parts = self._parts(sample)
+        if UNEXPLAINED in self.joint and sample.unexplained is not None:
+            parts[UNEXPLAINED] = sample.unexplained
+        fits = {}
+        for name, y in parts.items():
+            joint, t = self.joint[name]
+            fits[name] = joint.final_fit(t, self.equations.summaries(y))
+        return fits
+
+    def support(self, posteriors: list[Posterior]) -> Support | None:
+        """None if no action can be rare."""
+        columns, logits, choice = self.columns, self.propensities.logits, self.settings.support
+        threshold = None if choice is True else float(choice)
+        if not choice or (not logits[:, 1:].any() and probabilities_of(logits[:, 0]).min() >= (threshold or RARE)):
+            return None
+        variances = np.sum([each.variance[self.equations.terms.is_contrast, 0, 0] for each in posteriors], axis=0)
+        errors = sparse.csc_array(columns.to_design * np.sqrt(variances))
+        return Support(threshold, [columns.covariates.maps @ each for each in logits], errors)
+
+    def _equations(self) -> Equations:
+        columns, found = self.columns, self.propensities
+        is_free = np.isin(columns.block, list(self._sample.structure.with_margins(self.settings.unpenalized)))
+        kind = np.append(
+            np.where(found.confounders, CONFOUNDER, BASELINE),
+            np.select([is_free, columns.is_main], [UNPENALISED, MAIN], MODIFIER),
+        )
+        as_randomised = self.rests_on_formula or found.kind == "frequencies"
+        return Equations(self._sample, columns, None if as_randomised else found.by_action, self._precision, kind)
+
+    def _parts(self, sample: Sample) -> dict[str, Floats]:
+        if sample.future is None or not self._splits:
+            return {REWARD: sample.y}
+        if not self._has_reward:
+            return {FUTURE: sample.y}
+        return {REWARD: sample.y - sample.future, FUTURE: sample.future}
+
+    def _must_trust_formula(self, residuals: Floats) -> bool:
+        if self.overlap >= overlap.POOR:
+            return False
+        sample = replace(self._sample, y=residuals, weights=self._sample.weights * self._precision)
+        return self.overlap < overlap.NONE or not overlap.baseline_misfits(sample, self.columns, self.propensities)
+
+    def _noise_cancels(self, residuals: Mapping[str, Floats]) -> bool:
+        if len(residuals) == 1:
+            return False
+        weighted = self.equations.weights * residuals[FUTURE]
+        return bool(weighted @ (residuals[REWARD] + residuals[FUTURE]) < LEAST_SLOPE * weighted @ residuals[FUTURE])
+
+    def _precisions(self, residuals: Floats) -> Floats | None:
+        if self._sample.binary is not None:  # the family has set them
+            return None
+        sizes, weights = np.abs(residuals), self._sample.weights
+        for rows in self.equations.rows.values():
+            sizes[rows] /= np.average(sizes[rows], weights=weights[rows]) or 1.0
+        return precisions(self.columns.covariates, sizes, weights)

@@ -1,4 +1,4 @@
-"""Fitting the chance of each action, by task and stage.
+"""Fitting the probability of each action, by task and stage.
 
 A multinomial logit is fitted to all stages that have the same covariates and actions, then corrected for each
 task, and then for each of its stages. A step takes covariates only if score tests show that they predict the
@@ -14,8 +14,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from ...arrays import Bools, Floats, Ints
-from ..logit import chances_of, fit_logit, open_logits
+from ..arrays import Bools, Floats, Ints
+from .logit import probabilities_of, fit_logit, open_logits
 
 # The chance, in a randomised trial, that a step takes any covariate. Doing so costs time, but hardly precision.
 CONFOUNDING_LEVEL = 0.01
@@ -26,7 +26,7 @@ INTERCEPT_VARIANCE = 4.0
 # A fit ends when an iteration gains less log likelihood than this for each coefficient. Noise alone gains 1/2.
 SETTLED_GAIN = 0.002
 
-Covariates = Literal["none", "tested", "all"]  # which of them a logit takes
+Covariates = Literal["tested", "all"]  # which of them a logit takes
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Fitted:
-    chances: Floats  # rows by actions, from each row's own task
+    propensities: Floats  # rows by actions, from each row's own task
     logits: Floats  # covariates by actions: first for all tasks together, and then for the target
     confounders: Bools  # the covariates that some step took
 
@@ -67,16 +67,16 @@ def fit_propensities(stages: Sequence[Choices], takes: Covariates) -> list[Fitte
     for level in levels:
         for rows in groups_of(level):
             step = _Step(x[rows], taken[rows], weights[rows])
-            coef = step.fit(logits[rows], suspects, "none" if takes == "none" else "tested")
+            coef = step.fit(logits[rows], suspects, "tested")
             logits[rows] += step.x @ coef
             confounders[np.unique(stage[rows]), 1:] |= coef[1:].any(axis=1)
             if not task[rows][0]:
                 target[np.unique(stage[rows])] += coef
-    chances = chances_of(logits)
+    propensities = probabilities_of(logits)
     for rows in groups_of(task * len(stages) + stage):
         if not np.ptp(action[rows]):  # with one arm, nobody had a choice
-            chances[rows] = taken[rows]
-    by_stage = zip(np.split(chances, np.flatnonzero(np.diff(stage)) + 1), target, confounders, strict=True)
+            propensities[rows] = taken[rows]
+    by_stage = zip(np.split(propensities, np.flatnonzero(np.diff(stage)) + 1), target, confounders, strict=True)
     return [Fitted(own, np.array([pooled, logits]), found) for own, logits, found in by_stage]
 
 
@@ -91,11 +91,11 @@ def compact(rows: Ints) -> Any:
     return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-def is_contradicted(choices: Choices, chances: Floats) -> bool:
-    """Whether, in some task, the actions plainly did not follow these chances. Each test is at 1 in 10,000."""
-    taken, groups = np.eye(chances.shape[1])[choices.action], groups_of(choices.task)
+def is_contradicted(choices: Choices, propensities: Floats) -> bool:
+    """Whether, in some task, the actions plainly did not follow these propensities. Each test is at 1 in 10,000."""
+    taken, groups = np.eye(propensities.shape[1])[choices.action], groups_of(choices.task)
     for rows in groups:
-        x, w, p = choices.covariates[rows], choices.weights[rows], chances[rows]
+        x, w, p = choices.covariates[rows], choices.weights[rows], propensities[rows]
         scores, variances = x.T @ (w[:, None] * (taken[rows] - p)), (x**2).T @ (w[:, None] ** 2 * p * (1 - p))
         # The second term is Bernstein's, for an action that few rows took.
         z_squared = scores**2 / (
@@ -117,10 +117,8 @@ class _Step:
         """Covariates by actions: intercepts, and slopes on the covariates that predict the action."""
         coef = np.zeros((self.x.shape[1], offset.shape[1]))
         is_uniform = (offset == offset[0]).all()  # one row then stands for all
-        coef[0], chances = self._intercepts(chances_of(offset[:1] if is_uniform else offset))
-        if takes == "none":
-            return coef
-        scores, variances = self._scores(chances)
+        coef[0], propensities = self._intercepts(probabilities_of(offset[:1] if is_uniform else offset))
+        scores, variances = self._scores(propensities)
         statistics = _chi_squares(scores, variances)
         if takes == "tested" and not _is_confounded(statistics, suspects, offset.shape[1]):
             return coef
@@ -136,27 +134,27 @@ class _Step:
             priors = np.append(INTERCEPT_VARIANCE, np.full(len(s), prior))
             slopes = fit_logit(columns, self.taken, self.w, logits, priors, SETTLED_GAIN * s.size)
             if not chosen.all():
-                left = _chi_squares(*self._scores(chances_of(logits + columns @ slopes)))
+                left = _chi_squares(*self._scores(probabilities_of(logits + columns @ slopes)))
                 chosen = chosen | _stand_out(left, offset.shape[1])
         if fitted.any():
             coef[np.append(True, fitted)] += slopes
             coef[0] -= self.means @ coef[1:]
         return coef
 
-    def _scores(self, chances: Floats) -> tuple[Floats, Floats]:
+    def _scores(self, propensities: Floats) -> tuple[Floats, Floats]:
         """Each centred covariate's score for each action, and the scores' variances."""
-        if len(chances) == 1 and (self.w == self.w[0]).all():  # equal rows need only sums
+        if len(propensities) == 1 and (self.w == self.w[0]).all():  # equal rows need only sums
             mean_squares = np.einsum("ij,ij->j", self.x, self.x)[1:] / len(self.w) - self.means**2
-            spread = len(self.w) * self.w[0] ** 2 * chances * (1 - chances)
+            spread = len(self.w) * self.w[0] ** 2 * propensities * (1 - propensities)
             sums = self.w[0] * (self.taken.T @ self.x).T
             return sums[1:] - np.outer(self.means, sums[0]), np.maximum(mean_squares, 0)[:, None] * spread
         centred = self.x[:, 1:] - self.means
-        scores = centred.T @ (self.w[:, None] * (self.taken - chances))
+        scores = centred.T @ (self.w[:, None] * (self.taken - propensities))
         centred **= 2
-        return scores, centred.T @ (self.w[:, None] ** 2 * chances * (1 - chances))
+        return scores, centred.T @ (self.w[:, None] ** 2 * propensities * (1 - propensities))
 
     def _intercepts(self, odds: Floats) -> tuple[Floats, Floats]:
-        """By Newton's method, with steps of at most 1. Also returns the chances that they give."""
+        """By Newton's method, with steps of at most 1. Also returns the propensities that they give."""
         w, counts = self.w, self.w @ self.taken
         w = w.sum(keepdims=True) if len(odds) == 1 else w
         coef, p = np.zeros(len(counts)), odds

@@ -10,18 +10,18 @@ from scipy import sparse
 from ...arrays import Floats
 from ...errors import TransQError
 from ..base import Method, Sample, StageFit, Team
-from .free import TreatmentFree, hidden_directions
+from .treatment_free import TreatmentFree, hidden_directions
 
 
 @dataclass(repr=False, eq=False)
-class Settled(Method):
+class FixedPenalties(Method):
     """A lasso at tuned penalties for the treatment-free part. The contrasts are learnt anew from the rows."""
 
     lasso: Method
     contrasts: Team
     names: tuple[str, ...]
     hidden: sparse.csc_array
-    screened: Floats | None
+    n_tasks: int
 
     def __post_init__(self) -> None:
         self.uses_sources = self.lasso.uses_sources
@@ -31,14 +31,14 @@ class Settled(Method):
         return self.contrasts
 
     def check_fits(self, sample: Sample) -> None:
-        has_other_tasks = self.screened is not None and len(self.screened) != sample.n_tasks
+        has_other_tasks = self.uses_sources and self.n_tasks != sample.n_tasks
         if sample.structure.names != self.names or has_other_tasks:
             raise TransQError("These tuned penalties belong to a fit with other terms or other tasks.")
 
     def fit(self, sample: Sample) -> StageFit:
-        """Without any contrast: the team calls this only if the rows have none."""
+        """Without any contrast: it is called only if the rows have none."""
         self.check_fits(sample)
-        fit = fit_free(self.lasso, TreatmentFree.of(sample, self.hidden), sample, sample.y)
+        fit = fit_treatment_free(self.lasso, TreatmentFree.of(sample, self.hidden), sample, sample.y)
         fit.tuned = self
         return fit
 
@@ -52,7 +52,7 @@ class Settled(Method):
         return repr(self.lasso)
 
 
-def fit_free(lasso: Method, free: TreatmentFree, sample: Sample, y: Floats) -> StageFit:
+def fit_treatment_free(lasso: Method, free: TreatmentFree, sample: Sample, y: Floats) -> StageFit:
     """The lasso of `y` on the treatment-free columns, with its coefficients on the whole design's."""
     fit = lasso.fit(free.sample(sample, y)) if free.design.n_columns else StageFit(np.zeros(0), np.zeros(0))
     fit.pooled, fit.correction = free.to_design @ fit.pooled, free.to_design @ fit.correction

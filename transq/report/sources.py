@@ -1,0 +1,109 @@
+"""The summary's account of the sources: which were used, what each was worth, and how far it differs."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import count
+from ..results import Results
+from .document import Section, number
+from .labels import label, stage_labels
+
+_MOST_LISTED = 10  # sources; `source_table()` has them all
+
+
+def source_sections(fit: Results) -> list[Section | None]:
+    return [_contributions(fit), _held_out(fit)]
+
+
+def by_source(fit: Results) -> pd.DataFrame | None:
+    """`source_table()` averaged over each source's stages, with `used` in words. None without a model of the contrasts."""
+    names, table = fit.policy.layout.tasks[1:], fit.source_table()
+    if table["worth"].isna().all():
+        return None
+    table = table.assign(t=np.repeat(np.arange(len(fit.stages)), len(names)))
+    rows = []
+    for k in range(len(names)):
+        own = table.iloc[k :: len(names)].query("n > 0 and worth.notna()", engine="python")
+        means = own[["n", "worth", "effect_difference", "effect_difference_se"]].mean()
+        rows.append({**means.fillna({"n": 0, "worth": 0}), "is_used": own["used"].any(), "used": _verdict(fit, own)})
+    return pd.DataFrame(rows, [label(name) for name in names])
+
+
+def _verdict(fit: Results, own: pd.DataFrame) -> str:
+    if own.empty:
+        return "no: no rows"
+    if own["used"].all():
+        return "yes"
+    if own["used"].any():
+        return f"at stage {stage_labels(fit, own['t'][own['used']].tolist())}"
+    # Only a source with one action is never fitted alone.
+    return "no: one action" if own["error"].isna().all() else "no: unlike the rest"
+
+
+def _contributions(fit: Results) -> Section | None:
+    if (table := by_source(fit)) is None:
+        return None
+    text = (
+        "Worth is the number of target subjects that would have had as much influence on the contrasts. A source that "
+        "is not used has none. Differs by is the root mean square gap between its contrasts and the target's, each "
+        "fitted alone; the brackets hold the gap that their errors alone would make."
+    )
+    if (table["used"] == "no: one action").any():
+        text += " A source in which everyone took one action informs no contrast."
+    if len(fit.stages) > 1:
+        text += " The figures are means over the stages."
+    if len(table) > _MOST_LISTED:
+        text += (
+            f" {table['is_used'].sum()} of {count(len(table), 'source')} are used, and together are worth "
+            f"{table['worth'].sum():,.0f}. These are worth the most; source_table() has all."
+        )
+        table = table.sort_values("worth", ascending=False, kind="stable")[:_MOST_LISTED]
+    rows = [
+        [name, row["used"], f"{row['n']:,.0f}", f"{row['worth']:,.0f}", _difference(row)]
+        for name, row in table.iterrows()
+    ]
+    return Section("Sources", ["Source", "Used", "Subjects", "Worth", "Differs by"], rows, [text], left=(0, 1))
+
+
+def _difference(row: pd.Series) -> str:
+    if np.isnan(row["effect_difference"]):
+        return "-"
+    return f"{number(row['effect_difference'], 2)} ({number(row['effect_difference_se'], 2)})"
+
+
+def _held_out(fit: Results) -> Section | None:
+    """For the stages at which one lasso chose its sources."""
+    table, sources = fit.stage_table(), fit.policy.layout.tasks[1:]
+    rules = [rule for rule in fit.policy.rules if not rule.fit.details.source_worth]
+    table = table[[not rule.fit.details.source_worth for rule in fit.policy.rules]]
+    if table["transfer_share"].isna().all():
+        return None
+    rows = []
+    for rule, (stage, row) in zip(rules, table.iterrows(), strict=True):
+        used = [label(name) for name, is_used in zip(sources, rule.fit.details.used, strict=False) if is_used]
+        names = ", ".join(used) or "none"
+        gain = "-" if np.isnan(row["gain"]) else f"{number(row['gain'], 2)} ({number(row['gain_se'], 2)})"
+        errors = [number(row[name], 3) for name in ("error_target_only", "error_transfer")]
+        weight = "-" if np.isnan(row["transfer_share"]) else f"{row['transfer_share']:.2f}"
+        rows.append(
+            [
+                label(stage),
+                names if len(names) <= 36 else f"{len(used)} of {len(sources)}",
+                weight,
+                *errors,
+                gain,
+            ]
+        )
+    loss = "approximate log losses" if fit.policy.is_binomial else "mean squared errors"
+    text = (
+        f"Weight is the transfer fit's share against the target-only fit. The next columns are {loss} on "
+        "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
+    )
+    headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
+    if table["transfer_share"].between(0, 1, inclusive="left").any():
+        text += " Below a weight of 1, the target-only fit's part of a coefficient is counted as Correction."
+    if table["effect"].notna().any():  # a fit that release 0.2.0 saved
+        text = f"This concerns the terms without the action. {text}"
+    return Section("Transfer", headers, rows, [text], left=(0, 1))
