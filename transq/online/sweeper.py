@@ -15,7 +15,7 @@ from ..induction import ENDED, UNKNOWN, Stage, induce
 from ..methods import Method, Sample, StageFit
 from ..results import Policy
 from ..results.notices import from_methods
-from ..study import Why, encode_stage
+from ..study import Why, encode_stage, recording_notices
 from ..study.assemble import read_reward
 from ..trajectories import find_label
 from .buffer import Buffer, evict
@@ -49,6 +49,7 @@ class Sweeper:
         self.methods: list[Method] = (
             call.methods(prepared) if earlier is None or self.was_tuned else earlier.methods
         )
+        self._recording = recording_notices(prepared, self.methods)
         self._fits: list[StageFit] | None = None
         self.policy: Policy = earlier.policy if earlier else Policy(self.layout, [], self._vocabulary)
 
@@ -121,4 +122,4 @@ class Sweeper:
         lost = [
             Notice(f"The stream leaves out rows with: {cause}. Its refit() counts them.") for cause in causes
         ]
-        return lost + from_methods(self.policy)
+        return lost + self._recording + from_methods(self.policy)

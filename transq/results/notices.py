@@ -14,7 +14,7 @@ from ..errors import Notice, count, few, show
 from ..induction import ENDED, Stage
 from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
-from ..study import Cause, Prepared, Why
+from ..study import Cause, Prepared, Why, recording_notices
 from ..study.follow_up import FollowUp
 from ..study.lost_effects import lost_effects
 from .events import scarce_outcomes, separates
@@ -30,6 +30,7 @@ def warnings_on(training: Training, stages: Sequence[StageRecord]) -> list[Notic
     return (
         _lost_rows(training)
         + _thin_tasks(training, stages)
+        + recording_notices(training.prepared, training.methods)
         + from_methods(training.policy)
         + _lost_effects(training)
         + (_events(training) if training.policy.is_binomial else [])

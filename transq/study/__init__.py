@@ -6,6 +6,7 @@ from .causes import Cause, Why
 from .censoring import with_censoring
 from .prepared import Prepared, StageCoding
 from .propensities import with_propensities
+from .recording import recording_notices
 from .specification import Specification, StageModel, specify
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "encode_stage",
     "prepare",
     "prepare_new",
+    "recording_notices",
     "specify",
     "with_censoring",
     "with_propensities",
