@@ -26,7 +26,12 @@ REAL = {
     "ill and healthy": ("actg175.csv", _ACTG, "cd40 < 250", "cd40 > 400"),
     "trial and bank": ("gbsg_rotterdam.csv", _BREAST, "study == 'gbsg'", "study != 'gbsg'"),
     "experiment and survey": ("nsw_cps_psid.csv", _NSW, "study == 'nsw'", "study != 'nsw'"),
-    "two groups of pupils": ("star_long.csv", _STAR, "black == 1 and stage == 1", "black == 0 and stage == 1"),
+    "two groups of pupils": (
+        "star_long.csv",
+        _STAR,
+        "black == 1 and stage == 1",
+        "black == 0 and stage == 1",
+    ),
 }
 
 
@@ -55,7 +60,9 @@ class Cohorts:
     p: int = 8
     modifiers: int = 2
     size: float = 0.5  # of a slope of the effect
-    differ: float = 0.05  # the standard deviation of a source's difference in each true coefficient of the effect
+    differ: float = (
+        0.05  # the standard deviation of a source's difference in each true coefficient of the effect
+    )
     other_baseline: float = 0.0  # the same for each slope of its treatment-free part
     case_mix: float = 0.0  # the sources' mean of the first two covariates
     noise: str = "normal"  # or "heavy" or "uneven"

@@ -68,8 +68,12 @@ def recorded(name: str, runs: int) -> pd.Series:
 
 def geometric_mean(tops: list[pd.Series], bottoms: list[pd.Series]) -> str:
     """Of the designs' ratios of mean loss. Designs share seeds, so the standard error is taken over the runs."""
-    log_ratio = np.mean([np.log(top.mean() / bottom.mean()) for top, bottom in zip(tops, bottoms, strict=True)])
-    influence = sum(top / top.mean() - bottom / bottom.mean() for top, bottom in zip(tops, bottoms, strict=True))
+    log_ratio = np.mean(
+        [np.log(top.mean() / bottom.mean()) for top, bottom in zip(tops, bottoms, strict=True)]
+    )
+    influence = sum(
+        top / top.mean() - bottom / bottom.mean() for top, bottom in zip(tops, bottoms, strict=True)
+    )
     return f"{np.exp(log_ratio):.2f} ({np.exp(log_ratio) * influence.sem() / len(tops):.2f})"
 
 
@@ -94,7 +98,9 @@ def clean(args: argparse.Namespace) -> None:
             }
             for name in now
         ]
-        rows.append({"Design": "Geometric mean", "Ratio": geometric_mean([*now.values()], [*before.values()])})
+        rows.append(
+            {"Design": "Geometric mean", "Ratio": geometric_mean([*now.values()], [*before.values()])}
+        )
         print_table(f"{title}: value lost for each decision, in {args.runs} runs", rows)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints, is_constant
 from .errors import TransQError
 from .methods import Assignment, Lasso, Method, Sample, StageFit, Structure
-from .methods.base import BINOMIAL, resolution
+from .methods.base import BINOMIAL, Team, resolution
 from .methods.binomial import Pilot, Piloted
 from .methods.per_source import source_differences
 from .solvers import Design
@@ -164,7 +164,11 @@ class _Passes:
     """See `methods.base.Passes`. Whatever was learnt from a source is learnt again once it is left out."""
 
     def __init__(
-        self, arrays: StudyArrays, methods: Sequence[Method], weights: Sequence[Floats] | None, value: ValueRule | None
+        self,
+        arrays: StudyArrays,
+        methods: Sequence[Method],
+        weights: Sequence[Floats] | None,
+        value: ValueRule | None,
     ) -> None:
         self._methods, self._value = methods, value
         own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
@@ -174,8 +178,12 @@ class _Passes:
         methods, responses = self._methods, [stage.reward for stage in study.arrays.stages]
         if any(method.family == BINOMIAL for method in methods):
             _check_returns(study.arrays, methods)
-            pilots = study.backward([Pilot(method.uses_sources, method.retarget) for method in methods], self._value)
-            study = replace(study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)})
+            pilots = study.backward(
+                [Pilot(method.uses_sources, method.retarget) for method in methods], self._value
+            )
+            study = replace(
+                study, pilots={t: s.fit for t, s in enumerate(pilots) if isinstance(s.fit, Piloted)}
+            )
             responses = [s.y for s in pilots]  # in log odds a reward has no difference of its own
         if any(method.per_source for method in methods):
             study = study.without_differences(methods, responses)
@@ -237,7 +245,9 @@ class _Weighted:
             later_residual, fit.residual = _residual(fit, sample, stage), None
             candidates = np.bincount(stage.design.action, sample.weights, stage.design.n_actions) > 0
             offered = self._weights(t, method, y) if t in self.left_out else sample.weights
-            learnt.append(Learnt(fit, y, sample.weights, offered, candidates, stage, method.hands_back_regret))
+            learnt.append(
+                Learnt(fit, y, sample.weights, offered, candidates, stage, method.hands_back_regret)
+            )
             if t:
                 later = np.where(stage.passive, y, value(t, learnt[-1])) if value else learnt[-1].value
         return learnt[::-1]
@@ -272,7 +282,9 @@ class _Weighted:
     def _weights(self, t: int, method: Method, y: Floats) -> Floats:
         stage, known = self.arrays.stages[t], np.isfinite(y)
         wanted = known if method.uses_sources else known & (stage.task == 0)
-        return np.where(wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0)
+        return np.where(
+            wanted, stage.weights if self.weights is None else stage.weights * self.weights[t], 0.0
+        )
 
     def _sample(self, t: int, method: Method, y: Floats, exact: bool, previous: StageFit | None) -> Sample:
         arrays, stage, known = self.arrays, self.arrays.stages[t], np.isfinite(y)

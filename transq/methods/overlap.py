@@ -17,7 +17,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from .base import Assignment
-from .logit import FLAT_PRIOR, probabilities_of, fit_logit, open_logits, orthonormal
+from .logit import FLAT_PRIOR, fit_logit, open_logits, orthonormal, probabilities_of
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,9 @@ class Overlap:
         if chances is None:
             assert assignment.covariates is not None
             x, offset = orthonormal(assignment.covariates), open_logits(is_open)
-            chances = probabilities_of(offset + x @ fit_logit(x, taken, w, offset, np.full(x.shape[1], prior)))
+            chances = probabilities_of(
+                offset + x @ fit_logit(x, taken, w, offset, np.full(x.shape[1], prior))
+            )
         else:
             is_open &= chances > 0
         inverse = is_open / np.maximum(chances, 1e-100)

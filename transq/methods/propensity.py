@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints
-from .logit import probabilities_of, fit_logit, open_logits
+from .logit import fit_logit, open_logits, probabilities_of
 
 # The chance, in a randomised trial, that a step takes any covariate. Doing so costs time, but hardly precision.
 CONFOUNDING_LEVEL = 0.01
@@ -76,7 +76,9 @@ def fit_propensities(stages: Sequence[Choices], takes: Covariates) -> list[Fitte
     for rows in groups_of(task * len(stages) + stage):
         if not np.ptp(action[rows]):  # with one arm, nobody had a choice
             propensities[rows] = taken[rows]
-    by_stage = zip(np.split(propensities, np.flatnonzero(np.diff(stage)) + 1), target, confounders, strict=True)
+    by_stage = zip(
+        np.split(propensities, np.flatnonzero(np.diff(stage)) + 1), target, confounders, strict=True
+    )
     return [Fitted(own, np.array([pooled, logits]), found) for own, logits, found in by_stage]
 
 

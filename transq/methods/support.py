@@ -39,12 +39,15 @@ class Support:
         """Rows by actions: the rare ones that would be preferred, but for their lack of support. NaN closes one."""
         is_open = ~np.isnan(q)
         propensities = np.max(
-            [probabilities_of(np.where(is_open, design.states @ each, -1e300)) for each in self.logits], axis=0
+            [probabilities_of(np.where(is_open, design.states @ each, -1e300)) for each in self.logits],
+            axis=0,
         )
         threshold = self.threshold or np.minimum(
             RARE, RARE_SHARE / np.maximum(is_open.sum(axis=1, keepdims=True), 1)
         )
-        is_rare = is_open & (propensities < np.minimum(threshold, propensities.max(axis=1, keepdims=True) - 1e-9))
+        is_rare = is_open & (
+            propensities < np.minimum(threshold, propensities.max(axis=1, keepdims=True) - 1e-9)
+        )
         usual = np.argmax(np.where(is_open & ~is_rare, q, -np.inf), axis=1)
         advantage = q - q[np.arange(len(q)), usual][:, None]
         doubted = is_rare & (advantage >= 0)

@@ -59,7 +59,9 @@ def _contributions(fit: Fit, table: pd.DataFrame, ax: Any) -> Any:
     ):
         if (shown := among & np.isfinite(gap)).any():
             panel.hlines(at[shown], np.maximum(gap - reach, 0)[shown], (gap + reach)[shown], color=colour)
-            (handles[name],) = panel.plot(gap[shown], at[shown], "o", color=colour, mfc=face, label=name.lower())
+            (handles[name],) = panel.plot(
+                gap[shown], at[shown], "o", color=colour, mfc=face, label=name.lower()
+            )
     size = fit.stage_table()["effect"].mean()
     handles["Size of the target's effect"] = panel.axvline(size, color=GREY, linestyle="--", linewidth=1)
     panel.set_xlim(left=0)

@@ -18,7 +18,7 @@ def source_sections(fit: Results) -> list[Section | None]:
 
 
 def by_source(fit: Results) -> pd.DataFrame | None:
-    """`source_table()` averaged over each source's stages, with `used` in words. None without a model of the contrasts."""
+    """`source_table()` averaged over each source's stages, with `used` in words. None for a fit of one lasso."""
     names, table = fit.policy.layout.tasks[1:], fit.source_table()
     if table["worth"].isna().all():
         return None
@@ -27,7 +27,9 @@ def by_source(fit: Results) -> pd.DataFrame | None:
     for k in range(len(names)):
         own = table.iloc[k :: len(names)].query("n > 0 and worth.notna()", engine="python")
         means = own[["n", "worth", "effect_difference", "effect_difference_se"]].mean()
-        rows.append({**means.fillna({"n": 0, "worth": 0}), "is_used": own["used"].any(), "used": _verdict(fit, own)})
+        rows.append(
+            {**means.fillna({"n": 0, "worth": 0}), "is_used": own["used"].any(), "used": _verdict(fit, own)}
+        )
     return pd.DataFrame(rows, [label(name) for name in names])
 
 
@@ -64,7 +66,9 @@ def _contributions(fit: Results) -> Section | None:
         [name, row["used"], f"{row['n']:,.0f}", f"{row['worth']:,.0f}", _difference(row)]
         for name, row in table.iterrows()
     ]
-    return Section("Sources", ["Source", "Used", "Subjects", "Worth", "Differs by"], rows, [text], left=(0, 1))
+    return Section(
+        "Sources", ["Source", "Used", "Subjects", "Worth", "Differs by"], rows, [text], left=(0, 1)
+    )
 
 
 def _difference(row: pd.Series) -> str:

@@ -106,7 +106,10 @@ def _penalties(fit: Results) -> Section:
         "n_nonzero": "Non-zero",
     }
     lambdas = {"lambda_pooled": "Pooled", "lambda_correction": "Correction", "lambda_target": "Target-only"}
-    if any(rule.fit.details.source_worth for rule in fit.policy.rules) and (table["transfer_share"] < 1).any():
+    if (
+        any(rule.fit.details.source_worth for rule in fit.policy.rules)
+        and (table["transfer_share"] < 1).any()
+    ):
         lambdas["transfer_share"] = "Weight"
     shown = {k: v for k, v in (counts | lambdas).items() if table[k].notna().any()}
     if not fit.record.uses_sources:
@@ -125,7 +128,9 @@ def _penalties(fit: Results) -> Section:
             f"The columns after Non-zero give each step's penalty (lambda). The optimality conditions {verdict}."
         ]
     if "transfer_share" in shown:
-        text.append("Weight is the two-step fit's share, against the target-only fit, in the terms without the action.")
+        text.append(
+            "Weight is the two-step fit's share, against the target-only fit, in the terms without the action."
+        )
     return Section("Fit and penalties" if text else "Fit", ["Stage", *shown.values()], rows, text)
 
 

@@ -85,5 +85,13 @@ def sources(policy: Policy, record: Record) -> pd.DataFrame:
             details.source_worth or unknown,
             strict=True,
         )
-    columns = ["n", "used", "error", "error_target_only", "effect_difference", "effect_difference_se", "worth"]
+    columns = [
+        "n",
+        "used",
+        "error",
+        "error_target_only",
+        "effect_difference",
+        "effect_difference_se",
+        "worth",
+    ]
     return pd.DataFrame(rows, stage_index(policy, [names] * len(policy.rules), "source"), columns)

@@ -15,8 +15,8 @@ from scipy import special
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import Learnt
-from ..methods.shrinkage import group_means
 from ..methods.regression import residuals_on
+from ..methods.shrinkage import group_means
 from ..solvers import Design
 from .prepared import Prepared
 

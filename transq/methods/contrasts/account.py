@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ..base import Details, Sample
 from .columns import Columns
 from .gestimation import Equations
@@ -32,7 +32,7 @@ class Sizes:
         return float(np.sqrt(2 * n_actions / (n_actions - 1) * variances.sum()))
 
 
-def worth(posteriors: Iterable[Posterior], counts: Floats) -> Floats:
+def worth(posteriors: Iterable[Posterior], counts: Ints) -> Floats:
     """By task, the number of target subjects that would have had as much influence on the target's contrasts.
 
     If a task's estimate of a term moved by 1, the target's posterior mean would move by the task's information times
@@ -52,7 +52,7 @@ def worth(posteriors: Iterable[Posterior], counts: Floats) -> Floats:
 
 
 def compare_sources(equations: Equations, sample: Sample, details: Details) -> None:
-    """Fit each task alone, and report how far each source's fit lies from the target's, and how it predicts the target."""
+    """Fit each task alone. Report how far each source's fit lies from the target's, and how it predicts the target."""
     data, terms = equations.summaries(sample.y), equations.terms
     if len(data.task) == 1 or data.task[0] != 0:
         return

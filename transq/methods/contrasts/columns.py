@@ -51,16 +51,26 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     acts = basis.columns_of(i for i, block in enumerate(structure.blocks) if block.uses_action)
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
     to_design, block = sparse.csc_array(basis.matrix[:, kept]), basis.block[kept]
-    keys, is_main = _keys(structure, basis, kept), np.array([structure.blocks[b].action_only for b in block], bool)
+    keys = _keys(structure, basis, kept)
+    is_main = np.array([structure.blocks[b].action_only for b in block], bool)
 
     designs, own_structure = _covariates(samples)
     own_basis = _standardised(own_structure, designs, samples, on_target)
     alive = np.flatnonzero(own_basis.alive)
     standardise = sparse.csc_array(own_basis.matrix[:, alive])
-    of_covariates = _keys(own_structure, own_basis, alive), _modifiers(structure, block, own_basis.block[alive])
+    of_covariates = (
+        _keys(own_structure, own_basis, alive),
+        _modifiers(structure, block, own_basis.block[alive]),
+    )
     return [
         Columns(
-            s.design.transformed(to_design), to_design, keys, block, is_main, x.transformed(standardise), *of_covariates
+            s.design.transformed(to_design),
+            to_design,
+            keys,
+            block,
+            is_main,
+            x.transformed(standardise),
+            *of_covariates,
         )
         for s, x in zip(samples, designs, strict=True)
     ]

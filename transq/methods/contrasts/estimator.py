@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -71,7 +71,9 @@ class ContrastModel(Settings):
             methods[t] = Final(methods[t], self, stage, compared[t].equations)
         return methods
 
-    def _pilot_pass(self, methods: Sequence[Method], passes: Passes, members: Collection[int]) -> dict[int, Stage]:
+    def _pilot_pass(
+        self, methods: Sequence[Method], passes: Passes, members: Collection[int]
+    ) -> dict[int, Stage]:
         samples, stages = passes.samples(self), {}
         alike: dict[Hashable, list[int]] = defaultdict(list)
         for t in members:
@@ -81,10 +83,12 @@ class ContrastModel(Settings):
             columns = split_columns(own)
             if columns[0].keys:
                 propensities = find_propensities(own, columns, self.orthogonal)
-                for t, *given in zip(numbers, own, columns, propensities, strict=True):
-                    stages[t] = Stage(*given, self)
+                for i, t in enumerate(numbers):
+                    stages[t] = Stage(own[i], columns[i], propensities[i], self)
         if stages:
-            passes.run([_Pilot(method, stages[t]) if t in stages else method for t, method in enumerate(methods)])
+            passes.run(
+                [_Pilot(method, stages[t]) if t in stages else method for t, method in enumerate(methods)]
+            )
         return dict(sorted(stages.items()))
 
     def _guard(self, stages: Mapping[int, Stage], n_tasks: int) -> Bools:
@@ -92,16 +96,22 @@ class ContrastModel(Settings):
             return np.zeros(n_tasks, bool)
         groups = self._groups(stages, (REWARD, FUTURE))
         rewards = [stage.pilots[REWARD] for stage in stages.values() if REWARD in stage.pilots]
-        return unrelated_sources([[s.pilots[part] for s in group] for part, group in groups], rewards, n_tasks)
+        return unrelated_sources(
+            [[s.pilots[part] for s in group] for part, group in groups], rewards, n_tasks
+        )
 
-    def _groups(self, stages: Mapping[int, Stage], parts: Collection[str]) -> Iterator[tuple[str, list[Stage]]]:
+    def _groups(
+        self, stages: Mapping[int, Stage], parts: Collection[str]
+    ) -> Iterator[tuple[str, list[Stage]]]:
         """Each part of the response, with each set of stages that may share its terms."""
         for part in parts:
             having = [stage for stage in stages.values() if part in stage.pilots]
             units = np.array([stage.pilots[part].posterior.unit for stage in having])
             ordered = np.sort(units)
             steps = ordered[1:][ordered[1:] > OTHER_SCALE * ordered[:-1]]
-            group = np.searchsorted(steps, units, side="right") if self.share_stages else np.arange(len(units))
+            group = (
+                np.searchsorted(steps, units, side="right") if self.share_stages else np.arange(len(units))
+            )
             for number in np.unique(group):
                 yield part, [having[i] for i in np.flatnonzero(group == number)]
 

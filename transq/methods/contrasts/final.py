@@ -70,7 +70,9 @@ class Final(Method):
         lasso, hidden = (fixed.lasso, fixed.hidden) if fixed else (self.method, hidden_directions(sample))
         pool = (sample.counts > 0) * (1 - sample.target_share)
         fit = fit_treatment_free(lasso, TreatmentFree.of(sample, hidden), replace(sample, pool=pool), y)
-        fit.tuned = FixedPenalties(fit.tuned or lasso, self.model, sample.structure.names, hidden, sample.n_tasks)
+        fit.tuned = FixedPenalties(
+            fit.tuned or lasso, self.model, sample.structure.names, hidden, sample.n_tasks
+        )
         return fit
 
     def _residual(self, sample: Sample, fit: StageFit, posteriors: Mapping[str, Posterior]) -> Floats:

@@ -28,7 +28,7 @@ from .weights import among, balanced
 
 @dataclass(frozen=True)
 class _Cell:
-    """A task's rows with the same open actions and the same action. A few rows with their cross-products stand for them."""
+    """A task's rows with the same open actions and action. A few rows with the same cross-products stand for them."""
 
     rows: Ints
     root: Floats  # its cross-product is the weighted one of the rows' state columns
@@ -70,7 +70,9 @@ class Equations:
         """
         self.columns, self.is_open = columns, sample.open_actions
         used, action = np.flatnonzero(sample.weights), sample.design.action
-        self.rows: dict[int, Ints] = {int(sample.task[used[at]][0]): used[at] for at in groups_of(sample.task[used])}
+        self.rows: dict[int, Ints] = {
+            int(sample.task[used[at]][0]): used[at] for at in groups_of(sample.task[used])
+        }
         self.weights, self.frequencies, df = np.zeros(len(action)), {}, []
         self.balance = np.zeros(len(action))  # the factor of the weights that the propensities give
         for k, rows in self.rows.items():
@@ -104,7 +106,9 @@ class Equations:
         squares = np.column_stack([np.einsum("ij,ij->i", block, block) for block in blocks])
         bounds = np.append(0, np.cumsum([block.shape[1] for block in blocks]))
         task, none = np.array(list(self.rows)), np.zeros(0)
-        return Summaries(np.hstack(blocks), none, bounds, squares, np.ones(squares.shape), none, df, task, 0 * task)
+        return Summaries(
+            np.hstack(blocks), none, bounds, squares, np.ones(squares.shape), none, df, task, 0 * task
+        )
 
     def _task_columns(self, k: int) -> Floats:
         """Terms by the rows of the task's cells, with its intercept taken out."""
@@ -148,7 +152,8 @@ class Equations:
         for block, (k, rows) in enumerate(self.rows.items()):
             sums = np.zeros((2, self.columns.contrast.n_columns))
             for cell in self._cells[k]:
-                w, z = self.weights[cell.rows], times_sparse(states[cell.rows], self._centred_maps(k, cell.rows[0]))
+                w = self.weights[cell.rows]
+                z = times_sparse(states[cell.rows], self._centred_maps(k, cell.rows[0]))
                 sums += np.array([(w * residuals[cell.rows]) ** 2, w]) @ z**2
             noise = self.weights[rows] @ residuals[rows] ** 2 / (self._design.df[block] + 1)
             sandwich, usual = sums[0], sums[1] * noise
@@ -159,10 +164,15 @@ class Equations:
     def _centred_maps(self, k: int, row: int) -> sparse.csc_array:
         """From the state columns to the centred contrast columns, in the cell of this row."""
         contrast = self.columns.contrast
-        shares = np.eye(contrast.n_actions)[contrast.action[row]] - among(self.frequencies[k], self.is_open[[row]])[0]
+        shares = (
+            np.eye(contrast.n_actions)[contrast.action[row]]
+            - among(self.frequencies[k], self.is_open[[row]])[0]
+        )
         maps, width = contrast.maps, contrast.states.shape[1]
         action, state = np.divmod(maps.indices, width)
-        summed = sparse.csc_array((maps.data * shares[action], state, maps.indptr.copy()), shape=(width, maps.shape[1]))
+        summed = sparse.csc_array(
+            (maps.data * shares[action], state, maps.indptr.copy()), shape=(width, maps.shape[1])
+        )
         summed.sum_duplicates()
         return summed
 

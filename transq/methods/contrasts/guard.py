@@ -30,8 +30,9 @@ NOISE_RATIOS, SPREAD_RATIOS = (0.4, 1.5), (0.6, 2.5)
 
 
 def unrelated_sources(groups: Sequence[Sequence[Pilot]], rewards: Sequence[Pilot], n_tasks: int) -> Bools:
-    """By task. Each group has one part of the response at the stages that share its terms; `rewards` are those of one."""
-    pilots, scores = [pilot for group in groups for pilot in group], [_Scores(group, n_tasks) for group in groups]
+    """By task. A group has one part of the response at the stages that share its terms. `rewards` are by stage."""
+    pilots = [pilot for group in groups for pilot in group]
+    scores = [_Scores(group, n_tasks) for group in groups]
     sources = sorted({int(k) for pilot in pilots for k in pilot.posterior.data.task if k})
     log_odds = np.log(PRIOR_ODDS) + _noise_factors(rewards, n_tasks) + _spread_factors(pilots, n_tasks)
     alone = {k: sum(each.alone(k) for each in scores) for k in sources}

@@ -15,9 +15,9 @@ from ..regression import residuals_on
 from .columns import Columns
 from .propensities import Propensities
 
-# Overlap is the share of a trial's information that G-estimation keeps. Below the first, the standard errors of its slopes
-# are some 1.5 times as large. Below the second, so few subjects had a choice that the propensities are not to be trusted.
-POOR, NONE = 0.7, 0.02
+# Overlap is the share of a trial's information that G-estimation keeps.
+POOR = 0.7  # below this the standard errors of its slopes are some 1.5 times as large
+NONE = 0.02  # below this so few subjects had a choice that the propensities are not to be trusted
 SCANT = 0.1  # below this the formula does nearly all the work, which calls for a warning
 # The baseline misfits if the test's statistic is over so many times its degrees of freedom. With two actions and two
 # confounders that is a test at 2%. With many it asks for more, since a large study finds misfits too slight to matter.

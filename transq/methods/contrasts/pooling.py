@@ -38,14 +38,17 @@ class Pilot:
     def prognostic(self) -> Bools:
         """By term, whether it is a modifier whose covariate predicts the response."""
         n_covariates, found = self.terms.modifiers.shape[1], np.zeros(len(self.terms.kind), bool)
-        mean, variance = self.posterior.mean[:n_covariates, 0, 0], self.posterior.variance[:n_covariates, 0, 0]
+        mean = self.posterior.mean[:n_covariates, 0, 0]
+        variance = self.posterior.variance[:n_covariates, 0, 0]
         found[self.terms.is_contrast] = self.terms.modifiers @ (mean**2 > PROGNOSTIC_Z**2 * variance) > 0
         return found & (self.terms.kind == MODIFIER)
 
 
 def pilot_fit(terms: Terms, data: Summaries, start: Floats | None = None) -> Pilot:
     noise = FIRST_NOISE * data.noise(data.total_squares)
-    posterior = Posterior(data, terms.kind, data.unit, noise, _ridge_start(data, noise) if start is None else start)
+    posterior = Posterior(
+        data, terms.kind, data.unit, noise, _ridge_start(data, noise) if start is None else start
+    )
     return Pilot(terms, posterior.ascend(learns_prior=True, learns_noise=True))
 
 

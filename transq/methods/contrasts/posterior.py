@@ -32,7 +32,7 @@ class Posterior:
         self.data, self.kind, self.unit, self.noise = data, kind, unit, noise
         shape = (len(kind), data.stage[-1] + 1)
         self.guess = self.prior = Prior.guess(kind, bool(data.side.any()), shape[1] > 1)
-        self.other_stages: Floats = np.zeros((0, 0, 0))  # see `terms.stage_sums`; none unless some are held fixed
+        self.other_stages: Floats = np.zeros((0, 0, 0))  # the `terms.stage_sums` of any that are held fixed
         self.mean = np.zeros((*shape, 2)) if start is None else start.copy()
         self.variance = np.zeros((*shape, 3))  # the target's, the sources', and their covariance
         self.score, self.information = np.zeros((2, *shape, 2))  # as each term's last update saw them
@@ -58,7 +58,7 @@ class Posterior:
             squares = self._expected_squares()
             likelihood = -float(np.sum(squares / self.noise + data.df * np.log(self.noise))) / 2
             self.objective.append(likelihood - divergence - self.guess.penalty(self.prior))
-            if len(self.objective) > 1 and abs(self.objective[-1] - self.objective[-2]) < TOLERANCE * len(self.kind):
+            if len(self.objective) > 1 and np.ptp(self.objective[-2:]) < TOLERANCE * len(self.kind):
                 break
             if learns_prior:
                 self.prior = self.guess.given(self.counts)
@@ -92,7 +92,9 @@ class Posterior:
         data = self.data
         self.noise, self._variances = noise, noise * data.dispersion  # the second by term and block
         self.information[:] = 0
-        np.add.at(self.information, (slice(None), data.stage, data.side), data.squares / self._variances)
+        np.add.at(
+            self.information.transpose(1, 2, 0), (data.stage, data.side), (data.squares / self._variances).T
+        )
 
     def _expected_squares(self) -> Floats:
         """E_q RSS, by block."""

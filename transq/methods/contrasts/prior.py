@@ -4,8 +4,8 @@
     sources at stage t    theta_t + shift + own shift_t      shift  ~ N(0, (1 - r) d^2),   own shift_t ~ N(0, r d^2)
 
 A component is a size s, a source difference d and a stage share r, each from a grid. Its weight is
-`P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. P(s) and P(r) are
-estimated from those terms (empirical Bayes), starting from a guess that counts as a few terms more. P(d) is chosen
+`P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. P(s) and P(r)
+are estimated from those terms (empirical Bayes), starting from a guess that counts as a few terms more. P(d) is chosen
 from a short list, because one unlucky term would bend a free estimate toward itself, and so shut out a good source.
 """
 
@@ -28,14 +28,15 @@ STAGE_SHARES = (0, 0.2, 1)
 # estimate unshrunk, and the second lets the sources speak only where the target is silent.
 UNPENALISED_VARIANCES = (0, 1e8, 0, 1e4)
 
-# The kinds of term. A confounder is a covariate that predicts the action. A prognostic modifier is an interaction of the action with a covariate that predicts the response.
+# The kinds of term. A confounder is a covariate that predicts the action. A prognostic modifier is an interaction
+# of the action with a covariate that predicts the response.
 BASELINE, CONFOUNDER, MAIN, PROGNOSTIC, MODIFIER, UNPENALISED = KINDS = range(6)
 _NEGLIGIBLE = 2  # how many of the sizes are
 _CONTRASTS = slice(MAIN, UNPENALISED)
 
 # The guess. By kind, the probability that a term's size is not 0: an action is studied because it is thought to act.
 NON_ZERO = (0.5, 1.0, 0.99, 0.75, 0.3)
-# However many baseline terms, or modifiers that are not prognostic, a formula has, at most so many are expected to matter.
+# Of the baseline's terms, and of the modifiers that are not prognostic, at most so many are expected to matter.
 EXPECTED_TERMS = 3.0
 # A confounder has this size, and is never taken for absent: to leave out even a weak one biases the contrasts.
 CONFOUNDER_SIZE = 0.32
@@ -48,7 +49,7 @@ class Pattern(NamedTuple):
     """A way in which the sources may differ from the target."""
 
     probability: float  # given that they differ at all
-    differs: tuple[float, float]  # the probability that they do in a term of negligible size, and in any other
+    differs: tuple[float, float]  # the probability of it in a term of negligible size, and in any other
     odds: tuple[float, ...]  # of the differences above 0
 
 
@@ -151,7 +152,9 @@ class Prior:
         if width == 1:
             return present
         if name == "difference":
-            present = [(p.probability, with_rows(_spike_and_slab(p.differs, p.odds))) for p in PATTERNS.values()]
+            present = [
+                (p.probability, with_rows(_spike_and_slab(p.differs, p.odds))) for p in PATTERNS.values()
+            ]
         options = [(probability * (1 - absent), guess) for probability, guess in present]
         return [*options, (absent, with_rows(np.eye(width)[0]))] if absent else options
 

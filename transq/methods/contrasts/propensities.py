@@ -29,7 +29,9 @@ class Propensities:
     logits: Floats  # see `Fitted`
 
 
-def find_propensities(samples: Sequence[Sample], columns: Sequence[Columns], orthogonal: bool) -> list[Propensities]:
+def find_propensities(
+    samples: Sequence[Sample], columns: Sequence[Columns], orthogonal: bool
+) -> list[Propensities]:
     """For stages of one shape. Without `orthogonal`, actions count as randomised within each task."""
     rows = [np.flatnonzero(sample.weights) for sample in samples]
     choices = [

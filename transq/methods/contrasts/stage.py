@@ -47,10 +47,13 @@ class _PilotFit(StageFit):
 class Stage:
     """Call `pilot`; then give it the `joint` fits; and then call `final`."""
 
-    def __init__(self, sample: Sample, columns: Columns, propensities: Propensities, settings: Settings) -> None:
+    def __init__(
+        self, sample: Sample, columns: Columns, propensities: Propensities, settings: Settings
+    ) -> None:
         """The sample's response is the reward alone."""
         self.columns, self.propensities, self.settings = columns, propensities, settings
-        self._has_reward, self._splits = not is_constant(sample.y[sample.weights > 0]), settings.split_response
+        self._has_reward = not is_constant(sample.y[sample.weights > 0])
+        self._splits = settings.split_response
         self._precision = np.ones(len(sample.y)) if sample.binary is None else sample.binary.curvature
         self._sample = replace(sample, weights=propensities.weights / self._precision)
         self.rests_on_formula = False  # see `overlap`
@@ -63,12 +66,16 @@ class Stage:
     def pilot(self, sample: Sample) -> StageFit:
         """Fit this stage alone, twice. The first fit settles the parts of the response, the weights and dispersions."""
         equations, parts = self.equations, self._parts(sample)
-        first = {name: pilot_fit(equations.terms, equations.summaries(y)).posterior.mean for name, y in parts.items()}
+        first = {
+            name: pilot_fit(equations.terms, equations.summaries(y)).posterior.mean
+            for name, y in parts.items()
+        }
         residuals = {name: equations.residuals(y, first[name][:, 0]) for name, y in parts.items()}
         whole = np.sum(list(residuals.values()), axis=0)
         if self._noise_cancels(residuals):
             self._splits = False
-            parts, first, residuals = {REWARD: sample.y}, {REWARD: first[REWARD] + first[FUTURE]}, {REWARD: whole}
+            parts, residuals = {REWARD: sample.y}, {REWARD: whole}
+            first = {REWARD: first[REWARD] + first[FUTURE]}
         self.rests_on_formula = self._must_trust_formula(whole)
         precision = self._precisions(next(iter(residuals.values())))
         if self.rests_on_formula or precision is not None:
@@ -109,9 +116,13 @@ class Stage:
         """None if no action can be rare."""
         columns, logits, choice = self.columns, self.propensities.logits, self.settings.support
         threshold = None if choice is True else float(choice)
-        if not choice or (not logits[:, 1:].any() and probabilities_of(logits[:, 0]).min() >= (threshold or RARE)):
+        if not choice or (
+            not logits[:, 1:].any() and probabilities_of(logits[:, 0]).min() >= (threshold or RARE)
+        ):
             return None
-        variances = np.sum([each.variance[self.equations.terms.is_contrast, 0, 0] for each in posteriors], axis=0)
+        variances = np.sum(
+            [each.variance[self.equations.terms.is_contrast, 0, 0] for each in posteriors], axis=0
+        )
         errors = sparse.csc_array(columns.to_design * np.sqrt(variances))
         return Support(threshold, [columns.covariates.maps @ each for each in logits], errors)
 
@@ -123,7 +134,9 @@ class Stage:
             np.select([is_free, columns.is_main], [UNPENALISED, MAIN], MODIFIER),
         )
         as_randomised = self.rests_on_formula or found.kind == "frequencies"
-        return Equations(self._sample, columns, None if as_randomised else found.by_action, self._precision, kind)
+        return Equations(
+            self._sample, columns, None if as_randomised else found.by_action, self._precision, kind
+        )
 
     def _parts(self, sample: Sample) -> dict[str, Floats]:
         if sample.future is None or not self._splits:
@@ -136,13 +149,17 @@ class Stage:
         if self.overlap >= overlap.POOR:
             return False
         sample = replace(self._sample, y=residuals, weights=self._sample.weights * self._precision)
-        return self.overlap < overlap.NONE or not overlap.baseline_misfits(sample, self.columns, self.propensities)
+        return self.overlap < overlap.NONE or not overlap.baseline_misfits(
+            sample, self.columns, self.propensities
+        )
 
     def _noise_cancels(self, residuals: Mapping[str, Floats]) -> bool:
         if len(residuals) == 1:
             return False
         weighted = self.equations.weights * residuals[FUTURE]
-        return bool(weighted @ (residuals[REWARD] + residuals[FUTURE]) < LEAST_SLOPE * weighted @ residuals[FUTURE])
+        return bool(
+            weighted @ (residuals[REWARD] + residuals[FUTURE]) < LEAST_SLOPE * weighted @ residuals[FUTURE]
+        )
 
     def _precisions(self, residuals: Floats) -> Floats | None:
         if self._sample.binary is not None:  # the family has set them

@@ -21,7 +21,8 @@ FEWEST_DF = 7
 # A task's noise variance is drawn toward the sources' by so many degrees of freedom, so that a handful of subjects
 # cannot look precise by luck. A variance that lies further from the target's than this factor draws only so far.
 NOISE_DF, NOISE_FACTOR = 10, 2.0
-LEAST_NOISE = 1e-7  # as a share of the response's variance. It keeps a response without noise well conditioned
+# The least noise, as a share of the response's variance. It keeps a response without any well conditioned.
+LEAST_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Terms:
 
     keys: list[Hashable]  # equal for a term that two stages have in common
     kind: Ints  # see `prior.KINDS`
-    modifiers: sparse.csr_array  # contrasts by covariates: 1 where the contrast is the action times the covariate
+    modifiers: sparse.csr_array  # contrasts by covariates: 1 where the covariate modifies the effect
 
     @property
     def is_contrast(self) -> Bools:
@@ -40,7 +41,9 @@ class Terms:
         """The same terms, none of which is left unpenalised."""
         is_modifier = np.zeros(len(self.kind), bool)
         is_modifier[self.is_contrast] = self.modifiers.sum(axis=1) > 0
-        return replace(self, kind=np.where(self.kind == UNPENALISED, np.where(is_modifier, MODIFIER, MAIN), self.kind))
+        return replace(
+            self, kind=np.where(self.kind == UNPENALISED, np.where(is_modifier, MODIFIER, MAIN), self.kind)
+        )
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ class Summaries:
 
     @property
     def unit(self) -> float:
-        """The standard deviation of the target's response at one stage; 1 if all are constant, when it has no effect."""
+        """The standard deviation of the target's response at one stage. If all are constant, any unit will do."""
         return float(np.sqrt(self.target_variance(self.total_squares))) or 1.0
 
     def noise(self, squares: Floats) -> Floats:

@@ -43,7 +43,9 @@ def _add_stages(information: Floats, score: Floats, variances: Floats, sums: Flo
 
 
 @compiled
-def _shared_effects(sums: Floats, variances: Floats, weights: Floats, probabilities: Floats, shared: Floats) -> float:
+def _shared_effects(
+    sums: Floats, variances: Floats, weights: Floats, probabilities: Floats, shared: Floats
+) -> float:
     """Write each component's posterior probability, and into `shared` its means and covariances of c and d.
 
     Returns the term's log marginal likelihood.
@@ -107,7 +109,8 @@ def _stage_effects(
             s11 += probabilities[i] * (v1 + source**2)
             s01 += probabilities[i] * (k1 * (v0 + with_d) + target * source)
         mean[t, 0], mean[t, 1] = m0, m1
-        variance[t, 0], variance[t, 1], variance[t, 2] = max(s00 - m0**2, 0.0), max(s11 - m1**2, 0.0), s01 - m0 * m1
+        variance[t, 0], variance[t, 1] = max(s00 - m0**2, 0.0), max(s11 - m1**2, 0.0)
+        variance[t, 2] = s01 - m0 * m1
 
 
 @compiled

@@ -6,7 +6,7 @@ With pi a row's propensities, p the task's frequencies of the actions open to it
 
 Under the first factor the action A has the distribution p in every state, so contrast columns that are centred at p
 are unrelated to every function of the state. The second depends on the state alone, and is the one that makes the
-contrasts most precise. With two actions w is proportional to dWOLS's `|A - pi|` within each arm, and in a trial it is 1.
+contrasts most precise. With two actions w is proportional to dWOLS's `|A - pi|` within each arm. In a trial it is 1.
 """
 
 from __future__ import annotations
@@ -27,7 +27,9 @@ def among(frequencies: Floats, is_open: Bools) -> Floats:
     return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
 
 
-def balanced(action: Ints, is_open: Bools, propensities: Floats | None, weights: Floats) -> tuple[Floats, Floats]:
+def balanced(
+    action: Ints, is_open: Bools, propensities: Floats | None, weights: Floats
+) -> tuple[Floats, Floats]:
     """For one task's rows: the factor w above, and the frequencies. An action that nobody took is not open.
 
     Without propensities the actions count as randomised.
@@ -39,7 +41,8 @@ def balanced(action: Ints, is_open: Bools, propensities: Floats | None, weights:
     pi = among(np.maximum(propensities, 1e-12), is_open)
     frequencies = (weights @ pi) / np.maximum(weights @ is_open, 1e-300)
     p = among(frequencies, is_open)
-    spread = p * (1 - 2 * p + (p**2).sum(axis=1, keepdims=True) + 1e-12)  # p_a d_a, kept above 0 for a lone action
+    distance = 1 - 2 * p + (p**2).sum(axis=1, keepdims=True)
+    spread = p * (distance + 1e-12)  # kept above 0 for a lone action
     ratio = p / np.maximum(pi, 1e-300)
     taken = ratio[np.arange(len(action)), action]
     return taken * spread.sum(axis=1) / (spread * ratio).sum(axis=1), frequencies
