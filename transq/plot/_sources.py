@@ -17,8 +17,8 @@ from ._stages import check_fit
 def sources(fit: Fit, *, ax: Any = None) -> Any:
     """Plot how far each source's contrasts lie from the target's, and what it was worth in target subjects.
 
-    A dot is the root mean square gap between the two, each fitted alone, and its bar reaches two standard errors
-    to each side. It is filled if the source was used. The figures are means over the stages; `fit.source_table()`
+    A dot is the root mean square gap between the source's own fit and the target's without that source. Its bar
+    reaches two standard errors to each side. It is filled if the source was used. The figures are means over the stages; `fit.source_table()`
     has each stage's.
 
     A fit of one lasso has no such account. Its plot has a cell for each source and stage, with a dot where the source

@@ -49,8 +49,8 @@ def _contributions(fit: Results) -> Section | None:
         return None
     text = (
         "Worth is the number of target subjects that would have had as much influence on the contrasts. A source that "
-        "is not used has none. Differs by is the root mean square gap between its contrasts and the target's, each "
-        "fitted alone; the brackets hold the gap that their errors alone would make."
+        "is not used has none. Differs by is the root mean square gap between its own contrasts and the target's as "
+        "estimated without it; the brackets hold the gap that the errors of estimation alone would make."
     )
     if (table["used"] == "no: one action").any():
         text += " A source in which everyone took one action informs no contrast."

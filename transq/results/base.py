@@ -99,8 +99,8 @@ class Results:
             binomial fit); and `n_stand_ins`, the
             steps at which cvxpy failed and the homotopy's solution stood in. Then the root mean square
             difference between two actions' Q-values, `effect`; its parts `effect_by_stage`, which is how far it
-            lies from the mean over the stages, and `effect_from_residuals`, which later formulas omit; and `unsupported`, the share of the
-            target whose advice a lack of support changed.
+            lies from the mean over the stages, and `effect_from_residuals`, which later formulas omit; and
+            `unsupported`, the share of the target whose advice a lack of support changed.
         """
         return tables.stages(self.policy, self.record)
 

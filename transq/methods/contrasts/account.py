@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .columns import Columns
 from .gestimation import Equations
 from .pooling import pilot_fit
 from .posterior import Posterior
-from .prior import MAIN
+from .prior import MAIN, Prior
+from .terms import moments
 
 
 class Sizes:
@@ -57,15 +58,28 @@ def compare_sources(equations: Equations, sample: Sample, details: Details) -> N
     if len(data.task) == 1 or data.task[0] != 0:
         return
     fits = [pilot_fit(terms, data.alone(block)).posterior for block in range(len(data.task))]
-    means = np.array([fit.mean[:, 0, 0] for fit in fits])
-    variances = np.array([fit.variance[:, 0, 0] for fit in fits])
     sizes, rows = Sizes(sample, equations.columns), equations.rows[0]
     difference, difference_se, error = np.full((3, sample.n_tasks), np.nan)
-    for block, k in enumerate(data.task[1:], start=1):
-        if data.squares[terms.is_contrast, 0].any():
-            difference[k] = sizes.of((means[block] - means[0])[terms.is_contrast])
-            difference_se[k] = sizes.of_errors((variances[block] + variances[0])[terms.is_contrast])
-        fitted = equations.fitted(means[block], k, rows)[np.arange(len(rows)), sample.design.action[rows]]
-        error[k] = np.cov(sample.y[rows] - fitted, aweights=sample.weights[rows], bias=True)
+    in_use = {k: fit for k, fit in zip(data.task, fits, strict=True) if k and sample.counts[k]}
+    for k, own in zip(data.task[1:], fits[1:], strict=True):
+        others = [fit for task, fit in in_use.items() if task != k]
+        if any(fit.information[terms.is_contrast].any() for fit in (fits[0], *others)):
+            mean, variance = _target_with(fits[0], others)
+            difference[k] = sizes.of((own.mean[:, 0, 0] - mean)[terms.is_contrast])
+            difference_se[k] = sizes.of_errors((own.variance[:, 0, 0] + variance)[terms.is_contrast])
+        fitted = equations.fitted(own.mean[:, 0, 0].copy(), k, rows)
+        left = sample.y[rows] - fitted[np.arange(len(rows)), sample.design.action[rows]]
+        error[k] = np.cov(left, aweights=sample.weights[rows], bias=True)
     details.source_effects, details.source_effects_se = difference[1:].tolist(), difference_se[1:].tolist()
     details.source_errors = error[1:].tolist()
+
+
+def _target_with(target: Posterior, sources: Sequence[Posterior]) -> tuple[Floats, Floats]:
+    """The target's means and variances, from the scores of these tasks' own fits."""
+    information, score = target.information.copy(), target.score.copy()
+    for source in sources:
+        information[..., 1] += source.information[..., 0]
+        score[..., 1] += source.score[..., 0]
+    prior = Prior.guess(target.kind, has_sources=True, has_stages=False)
+    mean, variance = moments(information, score, prior.variances(target.unit), prior.weights[target.kind])
+    return mean[:, 0, 0], variance[:, 0, 0]

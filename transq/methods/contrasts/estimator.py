@@ -94,11 +94,10 @@ class ContrastModel(Settings):
     def _guard(self, stages: Mapping[int, Stage], n_tasks: int) -> Bools:
         if not self.guard or not any(k for stage in stages.values() for k in stage.equations.rows):
             return np.zeros(n_tasks, bool)
-        groups = self._groups(stages, (REWARD, FUTURE))
+        groups = [[s.pilots[part] for s in group] for part, group in self._groups(stages, (REWARD, FUTURE))]
+        pilots = [next(iter(stage.pilots.values())) for stage in stages.values()]
         rewards = [stage.pilots[REWARD] for stage in stages.values() if REWARD in stage.pilots]
-        return unrelated_sources(
-            [[s.pilots[part] for s in group] for part, group in groups], rewards, n_tasks
-        )
+        return unrelated_sources(groups, pilots, rewards, n_tasks)
 
     def _groups(
         self, stages: Mapping[int, Stage], parts: Collection[str]

@@ -29,9 +29,13 @@ PRIOR_ODDS = 3.0  # that a source is related: the user chose it as one
 NOISE_RATIOS, SPREAD_RATIOS = (0.4, 1.5), (0.6, 2.5)
 
 
-def unrelated_sources(groups: Sequence[Sequence[Pilot]], rewards: Sequence[Pilot], n_tasks: int) -> Bools:
-    """By task. A group has one part of the response at the stages that share its terms. `rewards` are by stage."""
-    pilots = [pilot for group in groups for pilot in group]
+def unrelated_sources(
+    groups: Sequence[Sequence[Pilot]], pilots: Sequence[Pilot], rewards: Sequence[Pilot], n_tasks: int
+) -> Bools:
+    """By task. A group has one part of the response at the stages that share its terms.
+
+    `pilots` has one for each stage, and `rewards` those of the stages that have a reward.
+    """
     scores = [_Scores(group, n_tasks) for group in groups]
     sources = sorted({int(k) for pilot in pilots for k in pilot.posterior.data.task if k})
     log_odds = np.log(PRIOR_ODDS) + _noise_factors(rewards, n_tasks) + _spread_factors(pilots, n_tasks)

@@ -132,6 +132,17 @@ def log_marginal(sums: Floats, variances: Floats, weights: Floats) -> float:
 
 
 @compiled
+def moments(information: Floats, score: Floats, variances: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each term's posterior means and variances, as `_stage_effects` gives them, with the scores held fixed."""
+    sums, probabilities = stage_sums(information, score, variances), np.empty(variances.shape[1])
+    shared, mean, variance = np.empty(sums.shape[1:]), np.empty(score.shape), np.empty((*score.shape[:2], 3))
+    for j in range(len(sums)):
+        _shared_effects(sums[j], variances, weights[j], probabilities, shared)
+        _stage_effects(information[j], score[j], variances, probabilities, shared, mean[j], variance[j])
+    return mean, variance
+
+
+@compiled
 def sweep(
     order: Ints,
     data: tuple[Floats, Floats, Ints, Floats],
