@@ -70,6 +70,7 @@ class Cohorts:
     confounding: float = 0.0
     bend: float = 0.0
     move: float = 0.0
+    early: float = 0.0  # so many times the next x1 is taken from a reward, and added to the next one
     folder: Path | None = None
 
     def draw(self, seed: int) -> Run:
@@ -130,8 +131,10 @@ class Run:
                 noise *= 0.8 * np.exp(0.5 * np.clip(x[:, 0], -2, 2))
             reward = x @ self.baseline + design.bend * np.abs(x[:, 0] - 0.5) + a * self._gain(x)
             reward += noise * (design.source_noise if is_source else 1)
+            later = self._next(x, a, is_source, rng)
+            reward += design.early * ((t > 0) * x[:, 1] - (t + 1 < design.stages) * later[:, 1])
             frames.append(pd.DataFrame(x).add_prefix("x").assign(id=range(n), stage=t + 1, A=a, R=reward))
-            x = self._next(x, a, is_source, rng)
+            x = later
         return pd.concat(frames)
 
     def _gain(self, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints, is_constant
 from .errors import TransQError
 from .methods import Assignment, Lasso, Method, Sample, StageFit, Structure
-from .methods.base import BINOMIAL, Team, resolution
+from .methods.base import BINOMIAL, JointModel, resolution
 from .methods.binomial import Pilot, Piloted
 from .methods.per_source import source_differences
 from .solvers import Design
@@ -53,7 +53,7 @@ class Stage:
     alignment: Alignment | None = None
 
     def observed(self, residual: Floats, weights: Floats) -> Floats:
-        """Residuals to hand back: 0 in rows that were not fitted, and enlarged to stand for the censored ones'."""
+        """Residuals for the stage before: 0 in unfitted rows, and enlarged to stand for the censored ones."""
         return np.where(weights > 0, residual if self.follow_up is None else self.follow_up * residual, 0.0)
 
 
@@ -119,7 +119,7 @@ class Learnt:
 
     @property
     def value(self) -> Floats:
-        """What each row hands back to the stage before."""
+        """Each row's pseudo-outcome for the stage before."""
         return np.where(
             self.stage.passive, self.y, self.regret_value if self.hands_back_regret else self.best_value
         )
@@ -155,8 +155,8 @@ def induce(
         Earlier fits to start from.
     """
     passes = _Passes(arrays, methods, weights, value)
-    for team in dict.fromkeys(method.team for method in methods if method.team):
-        methods = team.lead(methods, passes)
+    for model in dict.fromkeys(method.team for method in methods if method.team):
+        methods = model.final_methods(methods, passes)
     return passes.study.backward(methods, value, exact, previous)
 
 
@@ -189,9 +189,9 @@ class _Passes:
             study = study.without_differences(methods, responses)
         self.study = study
 
-    def samples(self, team: Team) -> dict[int, Sample]:
+    def samples(self, model: JointModel) -> dict[int, Sample]:
         samples = enumerate(self.study.reward_samples(self._methods))
-        return {t: sample for t, sample in samples if self._methods[t].team == team and sample.weights.any()}
+        return {t: sample for t, sample in samples if self._methods[t].team == model and sample.weights.any()}
 
     def run(self, methods: Sequence[Method]) -> list[Learnt]:
         return self.study.backward(methods)
@@ -308,7 +308,7 @@ def _fit(method: Method, sample: Sample) -> StageFit:
 
 
 def _residual(fit: StageFit, sample: Sample, stage: Stage) -> Floats | None:
-    """What each row hands back as unexplained. One that made no decision passes on the later stages'."""
+    """Each row's residual for the stage before. One that made no decision passes on the later stages'."""
     if fit.residual is None and sample.unexplained is None:
         return None
     own = 0.0 if fit.residual is None else stage.observed(fit.residual, sample.weights)

@@ -133,7 +133,9 @@ def initial_prior(kinds, has_sources, n_stages):
     for kind in (PROGNOSTIC, MODIFIER):
         s[kind, :2] = 0, s[kind, 0] + s[kind, 1]
     d = above_zero(PATTERNS[0][1] if has_sources else (0, 0), PATTERNS[0][2])
-    return Prior(s, np.tile(d, (5, 1, 1)), np.tile(shares_of([2, 1, 1] if n_stages > 1 else [1, 0, 0]), (5, 1)))
+    return Prior(
+        s, np.tile(d, (5, 1, 1)), np.tile(shares_of([2, 1, 1] if n_stages > 1 else [1, 0, 0]), (5, 1))
+    )
 
 
 def covariances(unit, n_stages):
@@ -195,7 +197,10 @@ class Fit:
         return np.array([own, task.xy - task.xx @ mean + own * mean]) / (self.noise[t][k] * task.phi)
 
     def rss(self, t):
-        return {k: s.rss(self.mean[:, min(k, 1), t], self.variance[:, min(k, 1), t]) for k, s in self.data[t].items()}
+        return {
+            k: s.rss(self.mean[:, min(k, 1), t], self.variance[:, min(k, 1), t])
+            for k, s in self.data[t].items()
+        }
 
     def ascend(self, learns_prior, learns_noise):
         tasks = [(t, k) for t in self.free for k in self.data[t]]
@@ -264,7 +269,10 @@ class Stage:
         self.pilots = {}
         for part, y in self.parts(value).items():
             baseline = first[part][:, :, 0] * (kinds < MAIN)[:, None]
-            data = {k: r.summary(y[k], r.residuals(y[k], baseline[:, min(k, 1)])) for k, r in self.regressions.items()}
+            data = {
+                k: r.summary(y[k], r.residuals(y[k], baseline[:, min(k, 1)]))
+                for k, r in self.regressions.items()
+            }
             self.pilots[part] = pilot_fit(data, kinds, first[part])
         self.hand_back(value, residuals)
         if residuals:
@@ -296,8 +304,12 @@ class Stage:
         level = np.average(y[0] - target.columns @ mean[:, 0], weights=target.w)
         self.value, self.residuals = {}, {}
         for k, regression in self.regressions.items():
-            self.value[k] = level + np.maximum(*(target.design(self.rows[k].x, a) @ mean[:, 0] for a in (-1, 1)))
-            self.residuals[k] = regression.residuals(y[k], mean[:, min(k, 1)]) + (residuals[k] if residuals else 0)
+            self.value[k] = level + np.maximum(
+                *(target.design(self.rows[k].x, a) @ mean[:, 0] for a in (-1, 1))
+            )
+            self.residuals[k] = regression.residuals(y[k], mean[:, min(k, 1)]) + (
+                residuals[k] if residuals else 0
+            )
 
 
 def pilot_pass(study, kinds, tasks):
@@ -329,14 +341,19 @@ def joint_fit(pilots, absent):
     def evidence(option):
         probability, initial = option
         prior = initial.step_3(fit.counts)
-        return np.log(probability) + log_marginal(fit.h, fit.g, kinds, prior, fit.unit) - initial.penalty(prior)
+        return (
+            np.log(probability) + log_marginal(fit.h, fit.g, kinds, prior, fit.unit) - initial.penalty(prior)
+        )
 
     contrasts = slice(MAIN, None)
     features = [("s", MAIN), ("s", slice(PROGNOSTIC, None)), ("d", contrasts), ("r", contrasts)]
     for (name, which), probability in zip(features, absent, strict=True):
         options = [(1 - probability, fit.initial)]
         if name == "d" and len(data[0]) > 1:
-            options = [((1 - probability) * p, fit.initial.changed(name, which, above_zero(*rest))) for p, *rest in PATTERNS]
+            options = [
+                ((1 - probability) * p, fit.initial.changed(name, which, above_zero(*rest)))
+                for p, *rest in PATTERNS
+            ]
         if probability:
             zero = np.eye(getattr(fit.initial, name).shape[-1])[0]
             options.append((probability, fit.initial.changed(name, which, zero)))
@@ -380,40 +397,48 @@ def final_pass(stages, treatment_free):
 # The guard
 
 
-def ratio_factor(pilots, k, log_ratio, related, unrelated):
+def log_ratio(pilots, k, variances):
+    """Its mean over the stages, and the variance of that."""
     precisions = [1 / sum(1 / (2 * pilot.data[0][task].n - 2) for task in (0, k)) for pilot in pilots]
-    mean, v = np.average([log_ratio(pilot) for pilot in pilots], weights=precisions), 1 / sum(precisions)
+    logs = [np.log(np.max(variances(pilot, k) / variances(pilot, 0))) / 2 for pilot in pilots]
+    return np.average(logs, weights=precisions), 1 / sum(precisions)
+
+
+def noise_variance(pilot, k):
+    return pilot.noise[0][k]
+
+
+def modifier_variances(pilot, k):
+    target, own = (np.diag(s.xx)[1 : len(s.xx) // 2] / (s.n - 1) for s in map(pilot.data[0].get, (0, k)))
+    return np.maximum(own, target)
+
+
+def bayes_factor(mean, v, related, unrelated):
     return norm.logpdf(mean, 0, np.sqrt(related**2 + v)) - norm.logpdf(mean, 0, np.sqrt(unrelated**2 + v))
 
 
-def prior_odds(pilots, k):
-    """With the evidence of the noise and the spread."""
-
-    def noise(pilot):
-        return np.log(pilot.noise[0][k] / pilot.noise[0][0]) / 2
-
-    def spread(pilot):
-        target, source = (np.diag(s.xx)[1 : len(s.xx) // 2] / (s.n - 1) for s in map(pilot.data[0].get, (0, k)))
-        return np.log(max(*(source / target), 1)) / 2
-
-    return np.log(3) + ratio_factor(pilots, k, noise, 0.4, 1.5) + min(ratio_factor(pilots, k, spread, 0.6, 2.5), 0)
-
-
 def guard(stages, sources):
-    def m(target, members):
+    def m(target, members, rho=1):
+        """The last member's contrasts are scaled by rho."""
         total = 0
         for pilots in filter(None, (pilots_of(stages, part) for part in ("reward", "value"))):
             is_contrast = pilots[0].kinds >= MAIN
             kinds, both = pilots[0].kinds[is_contrast], np.zeros((2, is_contrast.sum(), 2, len(pilots)))
             for (t, pilot), k in product(enumerate(pilots), [target, *members]):
-                both[:, :, int(k != target), t] += pilot.scores(0, k)[:, is_contrast]
-            total += log_marginal(*both, kinds, initial_prior(kinds, bool(members), len(pilots)), common_unit(pilots))
+                scale = [[rho**2], [rho]] if [k] == members[-1:] else 1
+                both[:, :, int(k != target), t] += scale * pilot.scores(0, k)[:, is_contrast]
+            prior = initial_prior(kinds, bool(members), len(pilots))
+            total += log_marginal(*both, kinds, prior, common_unit(pilots))
         return total
 
-    odds, members = {k: prior_odds(pilots_of(stages, "reward"), k) for k in sources}, []
-    for k in sorted(sources, key=lambda k: -(odds[k] + m(0, [k]) - m(k, []))):
-        bracket = m(0, [*members, k]) - m(0, members) - m(k, [])
-        if odds[k] + (bracket if members else max(bracket, 0)) > 0:
+    rewards, members = pilots_of(stages, "reward"), []
+    noise = {k: log_ratio(rewards, k, noise_variance) for k in sources}
+    odds = {k: np.log(3) + bayes_factor(*noise[k], 0.4, 1.5) for k in sources}
+    spread = {k: min(bayes_factor(*log_ratio(rewards, k, modifier_variances), 0.6, 2.5), 0) for k in sources}
+    for k in sorted(sources, key=lambda k: -(odds[k] + spread[k] + m(0, [k]) - m(k, []))):
+        bracket, rho = m(0, [*members, k]) - m(0, members) - m(k, []), np.exp(noise[k][0])
+        is_related = odds[k] + spread[k] + (bracket if members else max(bracket, 0)) > 0
+        if is_related and (rho >= 1 or odds[k] + m(0, [*members, k]) - m(0, [*members, k], rho) > 0):
             members.append(k)
     return sorted(members)
 
@@ -426,7 +451,9 @@ def estimate(study, confounders, treatment_free):
     target = np.vstack([rows[0].x for rows in study])
     study = [[replace(r, x=(r.x - target.mean(axis=0)) / target.std(axis=0)) for r in rows] for rows in study]
     p = target.shape[1]
-    kinds = [np.array([BASELINE, *np.where(c, CONFOUNDER, BASELINE), MAIN, *[MODIFIER] * p]) for c in confounders]
+    kinds = [
+        np.array([BASELINE, *np.where(c, CONFOUNDER, BASELINE), MAIN, *[MODIFIER] * p]) for c in confounders
+    ]
     sources = guard(pilot_pass(study, kinds, range(len(study[0]))), range(1, len(study[0])))
     contrasts = final_pass(pilot_pass(study, kinds, [0, *sources]), treatment_free)
     return sources, [with_one(rows[0].x) @ psi for rows, psi in zip(study, contrasts, strict=True)]

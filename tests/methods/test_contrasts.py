@@ -79,8 +79,10 @@ def test_weak_effects_are_advised_better_than_by_least_squares():
 def test_a_source_whose_effects_alone_are_reversed_is_told_from_the_rest():
     course = Course()
     fit = fitted([(course, 100), (course, 300), (Course(scale=-1), 300)])
-    gaps = fit.source_table()["effect_difference"]
-    assert gaps[2, "source 1"] < 0.3 and gaps[2, "source 2"] == pytest.approx(2 * np.sqrt(0.89), abs=0.4)
+    table = fit.source_table().loc[2]
+    assert table["used"].tolist() == [True, False]
+    errors = table["effect_difference"] - [0, 2 * np.sqrt(0.89)]
+    assert (errors.abs() < 2 * table["effect_difference_se"]).all() and table["effect_difference_se"].max() < 0.4
     assert worst_error(fit, course, 2) < 0.3
     assert fit.source_table().loc[2, "error"].idxmin() == "source 1"
 

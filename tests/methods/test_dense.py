@@ -26,6 +26,12 @@ def several_sources(data):
     return data
 
 
+def low_risk(data):
+    """The source's outcome, and so its effect, is 0.45 of the target's."""
+    data.loc[data["task"] == "source 1", "R"] *= 0.45
+    return data
+
+
 def change_scores(data):
     """The first reward is a change in x0, on which the second rests: the two parts' noise cancels."""
     first, second = (data["stage"] == t for t in (1, 2))
@@ -47,6 +53,7 @@ CASES = {
     "confounded": (replace(SMALL, n_source=500, confounding=0.7, bend=1.0), None, [1]),
     "uneven noise": (replace(SMALL, noise="uneven"), None, [1]),
     "several sources": (replace(SMALL, n_sources=4), several_sources, [1, 4]),
+    "a source that is scaled down": (replace(SMALL, n_target=150, size=1.0), low_risk, []),
     "three stages": (replace(SMALL, stages=3, move=0.8), None, [1]),
     "noise that cancels": (replace(SMALL, stages=2), change_scores, [1]),
     "an omitted effect": (replace(SMALL, stages=2), omitted_effect, [1]),

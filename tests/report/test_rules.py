@@ -109,7 +109,7 @@ def test_nine_actions_and_400_terms_stay_readable_and_say_what_is_left_out(tmp_p
 def test_the_summary_leads_with_the_rule_and_ends_with_the_penalties():
     fit = fitted("Y ~ A1 * severity", method=None, task="site", target="rural")
     titles = [section.title for section in fit.summary().sections]
-    assert titles[0] == "Rule" and titles[1].startswith("Share of the target") and titles[3] == "Transfer"
+    assert titles[0] == "Rule" and titles[1].startswith("Share of the target") and titles[3] == "Sources"
     assert titles[-1] == "Fit and penalties"
     assert fit.rules().text[1] in str(fit.summary())
 

@@ -60,7 +60,7 @@ def test_a_number_a_dict_and_a_column_agree(long):
 
 
 def test_chances_that_the_actions_contradict_are_warned_of():
-    with pytest.warns(tq.TransQWarning, match="do not follow the chances"):
+    with pytest.warns(tq.TransQWarning, match="do not follow the probabilities"):
         tq.qlearn("y ~ a * (x + u)", DATA, action="a", propensity=0.5)
 
 

@@ -82,11 +82,11 @@ class ImportanceWeights:
 
 def _log_ratio(found: Transitions, rows: Ints, is_target: Bools) -> Floats:
     """The log odds of being in the target given the transition, less those given its start."""
-    surprise, action = found.surprises(rows), found.action[rows]
+    residual, action = found.residuals(rows), found.action[rows]
     taken = action[:, None] == np.unique(action)
-    by_action = (surprise[:, :, None] * (taken - taken.mean(axis=0))[:, None, :]).reshape(len(rows), -1)
+    by_action = (residual[:, :, None] * (taken - taken.mean(axis=0))[:, None, :]).reshape(len(rows), -1)
     current = found.current[rows, 1:]
-    features = standardised(np.column_stack([current, taken, surprise, by_action, surprise**2]))
+    features = standardised(np.column_stack([current, taken, residual, by_action, residual**2]))
     selected = sparse_fit(Design.from_dense(features), is_target.astype(float), np.ones(len(rows))) != 0
     selected[0] = False
     is_current = np.arange(len(selected)) <= current.shape[1] + taken.shape[1]

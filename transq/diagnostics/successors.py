@@ -25,8 +25,8 @@ from .transitions import FEWEST_TRANSITIONS, sparse_fit
 
 # What a difference must gain in squared z statistics: that of p = 0.001, since a false one adds the target's noise to
 # every source row. Terms other than the constant and the action's own also pay `2 log` of their number.
-DIFFERENCE_CHARGE = 11.0
-STAGE_CHARGE = 4.0  # what each further stage pays for a difference of its own, as in a test at p = 0.05
+DIFFERENCE_PENALTY = 11.0
+STAGE_PENALTY = 4.0  # what each further stage pays for a difference of its own, as in a test at p = 0.05
 
 Features = Mapping[Hashable, Floats]  # by name, a value for each of a stage's rows
 
@@ -100,28 +100,28 @@ class _Rows:
         """By stage, each row's expected feature under the target's transitions, less that under its own task's."""
         is_known = np.isfinite(feature) & (self.weights > 0)
         stages = [self.stage == i for i in range(self.stage.max() + 1)]
-        surprise, gaps = np.zeros(len(feature)), np.zeros(len(feature))
+        residual, gaps = np.zeros(len(feature)), np.zeros(len(feature))
         for rows in (np.flatnonzero(own & is_known) for own in stages):
             if rows.size:
                 design, centred = self.design.take(rows), feature[rows] - feature[rows].mean()
-                surprise[rows] = centred - design.dot(sparse_fit(design, centred, self.weights[rows]))
-        charges = DIFFERENCE_CHARGE + 2 * np.log(
+                residual[rows] = centred - design.dot(sparse_fit(design, centred, self.weights[rows]))
+        penalties = DIFFERENCE_PENALTY + 2 * np.log(
             np.where(self.is_main, 1, len(self.factors)) * np.sqrt(n_features)
         )
         target = [np.flatnonzero(own & is_known & (self.task == 0)) for own in stages]
         # What is carried over unchanged, such as the last action, cannot differ between tasks.
         if (
             is_known.any()
-            and surprise[is_known].std() > 1e-6 * feature[is_known].std()
+            and residual[is_known].std() > 1e-6 * feature[is_known].std()
             and any(map(len, target))
         ):
-            suspects = self._selected(surprise, target)
+            suspects = self._selected(residual, target)
             for k in np.unique(self.task[is_known & (self.task > 0)]):
                 source = [np.flatnonzero(own & is_known & (self.task == k)) for own in stages]
-                columns = np.flatnonzero(suspects | self._selected(surprise, source))
+                columns = np.flatnonzero(suspects | self._selected(residual, source))
                 for _ in range(2):  # again without the terms that were dropped
                     differences = _shrunk(
-                        *self._differences(surprise, target, source, columns), charges[columns]
+                        *self._differences(residual, target, source, columns), penalties[columns]
                     )
                     columns, differences = (
                         columns[differences.any(axis=0)],
@@ -131,19 +131,19 @@ class _Rows:
                     gaps[rows] = self.design.take(rows).select(columns).dot(coef)
         return [gaps[own] for own in stages]
 
-    def _selected(self, surprise: Floats, by_stage: list[Ints]) -> Bools:
+    def _selected(self, residual: Floats, by_stage: list[Ints]) -> Bools:
         """The terms that a lasso selects in these rows: at all stages together, or at any one."""
         selected = np.zeros(len(self.factors), bool)
         for rows in [np.concatenate(by_stage), *(by_stage if len(by_stage) > 1 else ())]:
             if len(rows) >= FEWEST_TRANSITIONS:
                 gram = self.design.take(rows).gram(self.weights[rows])
                 selected |= (
-                    quick_fit(Problem(gram, surprise[rows], self.factors, np.zeros(len(selected)))) != 0
+                    quick_fit(Problem(gram, residual[rows], self.factors, np.zeros(len(selected)))) != 0
                 )
         return selected
 
     def _differences(
-        self, surprise: Floats, target: list[Ints], source: list[Ints], columns: Ints
+        self, residual: Floats, target: list[Ints], source: list[Ints], columns: Ints
     ) -> tuple[Floats, Floats]:
         """Stages by columns: the target's least squares slopes less the source's, and their precisions."""
         differences, precisions = np.zeros((2, len(target), len(columns)))
@@ -158,21 +158,21 @@ class _Rows:
                 )
                 # The faint ridge gives a slope that the rows cannot tell a huge variance.
                 inverse = np.linalg.inv((x.T * w) @ x + 1e-8 * np.eye(len(columns)))
-                slopes.append(inverse @ (x.T @ (w * surprise[rows])))
+                slopes.append(inverse @ (x.T @ (w * residual[rows])))
                 variances.append(np.diag(inverse) * np.mean(w**2))
-                squares += float(w @ (surprise[rows] - x @ slopes[-1]) ** 2)
-            noise = max(squares / (sum(map(len, pair)) - 2 * len(columns)), 1e-12 * surprise.var())
+                squares += float(w @ (residual[rows] - x @ slopes[-1]) ** 2)
+            noise = max(squares / (sum(map(len, pair)) - 2 * len(columns)), 1e-12 * residual.var())
             differences[t], precisions[t] = slopes[0] - slopes[1], 1 / (noise * (variances[0] + variances[1]))
         return differences, precisions
 
 
-def _shrunk(differences: Floats, precisions: Floats, charges: Floats) -> Floats:
-    """For each term, whichever gains most over no difference, once charged: one for all stages, or some stages' own."""
+def _shrunk(differences: Floats, precisions: Floats, penalties: Floats) -> Floats:
+    """For each term, whichever gains most, less its penalty: no difference, one for all stages, or their own."""
     total = np.maximum(precisions.sum(axis=0), 1e-300)
     common, squares = (precisions * differences).sum(axis=0) / total, precisions * differences**2
-    stands_out = squares > STAGE_CHARGE
-    gain_common = total * common**2 - charges
-    gain_own = ((squares - STAGE_CHARGE) * stands_out).sum(axis=0) - charges - 2 * np.log(len(differences))
+    stands_out = squares > STAGE_PENALTY
+    gain_common = total * common**2 - penalties
+    gain_own = ((squares - STAGE_PENALTY) * stands_out).sum(axis=0) - penalties - 2 * np.log(len(differences))
     return np.select(
         [gain_own > np.maximum(gain_common, 0), gain_common > 0], [differences * stands_out, common], 0.0
     )

@@ -70,13 +70,13 @@ class Transitions:
         current = working_columns(stage.structure, design)
         found = cls(rows, stage.task[rows], design.action, current, standardised(states[:, chosen])[:, 1:])
         # What is carried over unchanged, such as the last action, cannot differ between tasks.
-        random = found.surprises(np.arange(len(rows))).std(axis=0) > 1e-6
+        random = found.residuals(np.arange(len(rows))).std(axis=0) > 1e-6
         return cls(rows, found.task, found.action, current, found.following[:, random])
 
     def pair(self, source: int) -> Ints:
         return np.flatnonzero((self.task == 0) | (self.task == source))
 
-    def surprises(self, rows: Ints) -> Floats:
+    def residuals(self, rows: Ints) -> Floats:
         """The next state less its prediction from the current state and action, fitted on these rows."""
         design, out = Design.from_dense(self.current[rows]), self.following[rows].copy()
         for j in range(out.shape[1]):
@@ -84,8 +84,8 @@ class Transitions:
         return out
 
     def compare(self, source: int, n_permutations: int, rng: np.random.Generator) -> Discrepancy:
-        """The discrepancy between a source's surprises and the target's, among those who took each action."""
+        """The discrepancy between a source's residuals and the target's, among those who took each action."""
         rows = self.pair(source)
         if len(rows) < FEWEST_TRANSITIONS:
             return Discrepancy(np.nan, np.nan)
-        return mmd_test(self.surprises(rows), self.task[rows] == 0, self.action[rows], n_permutations, rng)
+        return mmd_test(self.residuals(rows), self.task[rows] == 0, self.action[rows], n_permutations, rng)

@@ -43,7 +43,7 @@ def misfits(target: Gram, y: Floats, pooled: Floats) -> bool:
     return bool(special.fdtrc(k, df, statistic) < MISFIT_LEVEL)
 
 
-def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool) -> float:
+def transfer_share(target: Gram, transfer: Floats, alone: Floats, seem_different: bool) -> float:
     """The transfer fit's weight s, from the two fits' held-out errors.
 
     A mixture's error is `alone - s * gap`, with `gap = alone - transfer`. So the weight of least loss is the
@@ -55,7 +55,7 @@ def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool
         s        = 1 - ramp(evidence) * (1 - best)
 
     `best` is the slope kept between 0 and 1, and the ramp rises from 0 to 1 over EVIDENCE_TO_LEAVE. The bar is
-    1/2, below which the target-only fit has the lower loss; or 1 if the sources are already `in_doubt`, below
+    1/2, below which the target-only fit has the lower loss; or 1 if the sources are already `seem_different`, below
     which some mixture has.
     """
     gap = alone - transfer
@@ -66,7 +66,7 @@ def transfer_share(target: Gram, transfer: Floats, alone: Floats, in_doubt: bool
     slope = target.mean(alone * gap) / distance
     best = float(np.clip(slope, 0, 1))
     se = max(np.sqrt(target.mean((alone - best * gap) ** 2) / (n * distance)), 1e-12)
-    bar = 1.0 if in_doubt else 0.5
+    bar = 1.0 if seem_different else 0.5
     evidence = (bar - slope) / se - (FEW_SUBJECTS / n) ** 2
     if best <= CLEAR_OF_ZERO * se:
         best = 0.0

@@ -74,16 +74,16 @@ def term_key(term: str) -> frozenset[str]:
 class Assignment:
     """What `propensity=` says of how a stage's actions were assigned. A method is given one of the first three."""
 
-    covariates: Floats | None = None  # rows by columns, to fit the chances on
+    covariates: Floats | None = None  # rows by columns, to fit the propensities on
     chances: Floats | None = None  # rows by actions
-    taken: Floats | None = None  # the chance of the action taken, where the others' are unknown
+    taken: Floats | None = None  # the probability of the action taken, where the others' are unknown
     tilt: Floats | None = None  # rows by actions: a factor of the rows' weights that depends on the action
 
     def take(self, rows: Ints) -> Assignment:
         return Assignment(*(None if values is None else values[rows] for values in vars(self).values()))
 
     def varies(self, action: Ints) -> bool:
-        """Whether an action's chance may differ between these rows."""
+        """Whether an action's propensity may differ between these rows."""
         if self.taken is not None:
             return any(np.ptp(self.taken[action == a]) > 0 for a in np.unique(action))
         values = self.covariates if self.chances is None else self.chances
@@ -278,8 +278,8 @@ class Aligning(Reweighting, Protocol):
 class Passes(Protocol):
     """What the backward loop offers a joint fit before the final pass."""
 
-    def samples(self, team: Team) -> dict[int, Sample]:
-        """The team's stages that have rows, with their rewards for responses."""
+    def samples(self, model: JointModel) -> dict[int, Sample]:
+        """The model's stages that have rows, with their rewards for responses."""
 
     def run(self, methods: Sequence[Method]) -> Any:
         """Make a backward pass with these methods."""
@@ -288,14 +288,14 @@ class Passes(Protocol):
         """From now on, give no weight to these tasks at these stages."""
 
 
-class Team(Protocol):
-    """A joint fit over stages: those whose methods have equal teams learn from each other."""
+class JointModel(Protocol):
+    """A joint fit over stages: those whose methods have an equal `team` learn from each other."""
 
     @property
     def orthogonal(self) -> bool:
         """Whether it allows for confounding through propensities."""
 
-    def lead(self, methods: Sequence[Method], passes: Passes) -> list[Method]:
+    def final_methods(self, methods: Sequence[Method], passes: Passes) -> list[Method]:
         """Every stage's method for the final backward pass, after any pilot passes."""
 
 
@@ -359,7 +359,7 @@ class Method(ABC):
         """
 
     @property
-    def team(self) -> Team | None:
+    def team(self) -> JointModel | None:
         return None
 
     @property

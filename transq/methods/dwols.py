@@ -20,9 +20,9 @@ LEAST_OVERLAP = 0.1
 class DWOLS(Method):
     """Classical dWOLS on the target: least squares with overlap weights at each stage.
 
-    With two actions a row's weight is `|a - pi|`, where pi is its chance of the second. With more it is
-    `(1 / pi_a) / sum_b(1 / pi_b)`. The contrasts are right if either the chances or the formula's terms without
-    the action are. The chances come from `propensity=`, or else from a logit on the formula's covariates.
+    With two actions a row's weight is `|a - pi|`, where pi is its probability of the second. With more it is
+    `(1 / pi_a) / sum_b(1 / pi_b)`. The contrasts are right if either the propensities or the formula's terms without
+    the action are. The propensities come from `propensity=`, or else from a logit on the formula's covariates.
 
     Parameters
     ----------

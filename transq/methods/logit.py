@@ -1,4 +1,4 @@
-"""The multinomial logit, which gives the chance of each action."""
+"""The multinomial logit, which gives the probability of each action."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from scipy import optimize
 
 from ..arrays import Bools, Floats
 
-CLOSED = -1e3  # the logit of an action that is not open: its chance is 0 to the last digit
+CLOSED = -1e3  # the logit of an action that is not open: its probability is 0 to the last digit
 FLAT_PRIOR = 1e8  # on standardised columns this variance changes no digit, yet keeps a separated fit finite
 MOST_ITERATIONS = 300  # a well-posed fit takes under 50
 

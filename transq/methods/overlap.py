@@ -1,10 +1,10 @@
 """Overlap weights, under which the actions' groups have the same covariates.
 
-A row that took the action a, among open actions b with the chances pi_b, has the weight
+A row that took the action a, among open actions b with the propensities pi_b, has the weight
 
     (1 / pi_a) / sum_b(1 / pi_b).
 
-With two actions that is `|a - pi|`. Weighted least squares then gives the right contrasts if either the chances
+With two actions that is `|a - pi|`. Weighted least squares then gives the right contrasts if either the propensities
 or the treatment-free part is right.
 """
 
@@ -22,13 +22,13 @@ from .logit import FLAT_PRIOR, fit_logit, open_logits, orthonormal, probabilitie
 
 @dataclass(frozen=True)
 class Overlap:
-    """The weights of some rows. If the chances were fitted, also how the weights depend on that fit."""
+    """The weights of some rows. If the propensities were fitted, also how the weights depend on that fit."""
 
     weights: Floats
-    x: Floats  # the logit's columns; none if the chances were given
+    x: Floats  # the logit's columns; none if the propensities were given
     row_weights: Floats
-    chances: Floats
-    residuals: Floats  # rows by actions: 1 if taken, less the chance
+    propensities: Floats
+    residuals: Floats  # rows by actions: 1 if taken, less the propensity
     slopes: Floats  # rows by actions: the derivative of the log weight by each logit
     prior: float  # the variance of the logit's standardised coefficients
 
@@ -43,26 +43,28 @@ class Overlap:
         x: Floats = np.zeros((len(w), 0))
         if (
             assignment.taken is not None
-        ):  # without the other actions' chances, inverse weights balance as well
+        ):  # without the other actions' propensities, inverse weights balance as well
             inverse = 1 / assignment.taken
             return cls(inverse / inverse.max(), x, w, taken, 0 * taken, 0 * taken, prior)
-        chances = assignment.chances
-        if chances is None:
+        propensities = assignment.chances
+        if propensities is None:
             assert assignment.covariates is not None
             x, offset = orthonormal(assignment.covariates), open_logits(is_open)
-            chances = probabilities_of(
+            propensities = probabilities_of(
                 offset + x @ fit_logit(x, taken, w, offset, np.full(x.shape[1], prior))
             )
         else:
-            is_open &= chances > 0
-        inverse = is_open / np.maximum(chances, 1e-100)
+            is_open &= propensities > 0
+        inverse = is_open / np.maximum(propensities, 1e-100)
         shares = inverse / inverse.sum(axis=1, keepdims=True)
-        return cls((shares * taken).sum(axis=1), x, w, chances, taken - chances, shares - taken, prior)
+        return cls(
+            (shares * taken).sum(axis=1), x, w, propensities, taken - propensities, shares - taken, prior
+        )
 
     @cached_property
     def _covariance(self) -> Floats:
         """The inverse information of the logit's coefficients, which are laid out as actions by columns."""
-        p, k = self.chances, self.chances.shape[1]
+        p, k = self.propensities, self.propensities.shape[1]
         curvature = self.row_weights[:, None, None] * (p[:, :, None] * (np.eye(k) - p[:, None, :]))
         blocks = [[(self.x * curvature[:, a, [b]]).T @ self.x for b in range(k)] for a in range(k)]
         return np.linalg.pinv(

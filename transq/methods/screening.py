@@ -18,7 +18,7 @@ from .tuning import TIE, Folds, paired_se, quick_fit
 GROWTH = 1.6
 # In noise variances for each corrected term. A wrong source that the correction mends costs less than a
 # standard error of held-out loss, and would be pooled if the mending were free.
-CORRECTION_CHARGE = 3.0
+CORRECTION_PENALTY = 3.0
 _CACHE_BYTES = 2e8
 
 
@@ -51,7 +51,7 @@ class Screen:
     def choose(self, target: Folds) -> Floats:
         """Task shares of 1 for the largest set whose score is within a standard error of the best.
 
-        A set's score is `held-out loss * (1 + CORRECTION_CHARGE * corrected terms / n0)`.
+        A set's score is `held-out loss * (1 + CORRECTION_PENALTY * corrected terms / n0)`.
         """
         held_out = np.zeros((len(self.sample.y), len(self._sizes())))
         corrected = np.zeros(held_out.shape[1])
@@ -64,7 +64,7 @@ class Screen:
                 corrected += np.array(sizes) * part.total / target.whole.total
         errors, w = held_out[self.target], self.sample.weights[self.target]
         n = target.whole.effective_n
-        scores = np.average(errors**2, 0, w) * (1 + CORRECTION_CHARGE * corrected / n)
+        scores = np.average(errors**2, 0, w) * (1 + CORRECTION_PENALTY * corrected / n)
         best = int(np.argmin(scores))
         se = paired_se(scores[best], np.average((errors - errors[:, [best]]) ** 2, 0, w), n)
         chosen = np.flatnonzero(scores <= (1 + TIE) * scores[best] + se).max()

@@ -12,7 +12,7 @@ from ..solvers import Design
 from .logit import probabilities_of
 
 # By default an action is rare below this propensity, the usual bound in off-policy learning; or, where many actions
-# are open, below this share of an equal chance, so that no arm of a balanced trial is.
+# are open, below this share of an equal probability, so that no arm of a balanced trial is.
 RARE, RARE_SHARE = 0.05, 0.5
 
 
@@ -50,15 +50,15 @@ class Support:
         )
         usual = np.argmax(np.where(is_open & ~is_rare, q, -np.inf), axis=1)
         advantage = q - q[np.arange(len(q)), usual][:, None]
-        doubted = is_rare & (advantage >= 0)
-        if self.threshold is None and doubted.any():
-            rows, rare = np.nonzero(doubted)
+        barred = is_rare & (advantage >= 0)
+        if self.threshold is None and barred.any():
+            rows, rare = np.nonzero(barred)
             rarity = np.log10(threshold / np.maximum(propensities, 1e-300))[rows, rare]
             margin = np.sqrt(2 * np.log(is_rare[rows].sum(axis=1))) + rarity
-            doubted[rows, rare] = advantage[rows, rare] <= margin * self._errors(
+            barred[rows, rare] = advantage[rows, rare] <= margin * self._errors(
                 design, rows, rare, usual[rows]
             )
-        return doubted
+        return barred
 
     def _errors(self, design: Design, rows: Ints, first: Ints, second: Ints) -> Floats:
         """The standard error of each row's difference between two actions."""

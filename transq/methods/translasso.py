@@ -32,18 +32,20 @@ class TransLasso(Penalised):
 
         Q(s, a) = f(s)'beta + z(s, a)'psi
 
-    The contrasts are G-estimates, right if either the propensities or the treatment-free part is. Term by term,
+    Each task's contrasts are G-estimates, right if either the propensities or the treatment-free part is. They are
+    pooled by empirical Bayes, under a prior in which, term by term,
 
-        psi[stage, task] = common + stage's deviation + source's difference
+        psi[stage, task] = common + stage's deviation + sources' difference
 
-    where each summand is normal with a variance learnt from the data, which may be 0. With y the response less the
-    contrasts, and F the standardised treatment-free columns,
+    and each summand is normal with a variance learnt from the data, which may be 0. A guard first leaves out any
+    source that is more probably unrelated to the target than not. With y the response less the contrasts, and F the
+    standardised treatment-free columns,
 
         b     minimises  RSS_pooled(y - F b) / (2 N)            + lambda_source * sum(w_j |b_j|)
         delta minimises  RSS_target(y - F b - F delta) / (2 n0) + lambda_target * sum(v_j |delta_j|)
 
-    and beta is `b + delta`. The guard picks the sources to pool, and moves the estimate toward the target-only fit
-    when held-out target subjects call for it.
+    and beta is `b + delta`, moved toward the target-only fit when held-out target subjects call for it. The manual's
+    page on the contrasts states the whole model.
 
     Parameters
     ----------
@@ -71,7 +73,7 @@ class TransLasso(Penalised):
     pool_target : bool
         Include the target's rows in the pooled step.
     guard : bool
-        Screen the sources, and compare with the target-only fit.
+        Leave out unrelated sources, and compare the lasso with the target-only one.
     retarget : bool
         False gives each source its own future values: the naive variant, for comparison.
     shift : AlignedFeatures, ImportanceWeights or MMDWeights, optional
@@ -188,13 +190,15 @@ class TransLasso(Penalised):
             )
         shares[0] = 1.0 if self.pool_target else 0.0
         pool = sources + target if self.pool_target else sources
-        transfer, correction, in_doubt = self._tune_transfer(centred, basis, shares, pool, target, report)
+        transfer, correction, seem_different = self._tune_transfer(
+            centred, basis, shares, pool, target, report
+        )
 
         method = TunedLasso(names, 1.0, transfer)
         if self.guard and correction and correction.held_out is not None:
             own_basis, alone = self._tune_alone(sample, target, None)
             assert alone.held_out is not None and alone.curve is not None
-            share = transfer_share(target.whole, correction.held_out, alone.held_out, in_doubt)
+            share = transfer_share(target.whole, correction.held_out, alone.held_out, seem_different)
             report.held_out = held_out_losses(target.whole, correction.held_out, alone.held_out, share)
             report.curves["target"] = alone.curve
             own = (own_basis, alone.step) if share < 1 else None
@@ -241,16 +245,16 @@ class TransLasso(Penalised):
         pooled = tune(
             problem, pool, Choices(self.lambda_source, self.relax, self.adaptive, binary=sample.binary)
         )
-        correction, in_doubt = None, False
+        correction, seem_different = None, False
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
             corrects_a_term = bool(correction.coef[correction.step.factors > 0].any())
-            in_doubt = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
+            seem_different = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
         second = correction.step if correction else None
-        return Transfer(basis, shares, offsets, pooled.step, second, has_levels), correction, in_doubt
+        return Transfer(basis, shares, offsets, pooled.step, second, has_levels), correction, seem_different
 
     def _tune_correction(
         self, sample: Sample, basis: Basis, target: Folds, pooled: Tuned, levels: TaskLevels, has_levels: bool

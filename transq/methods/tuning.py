@@ -21,10 +21,10 @@ FEWEST_TO_VALIDATE = 8
 MANY_FOLDS, FEW_FOLDS, LARGE_TARGET = 10, 5, 500
 # Shares of the way to least squares. The loss is quadratic in the share, so a finer grid gains little.
 RELAX_GRID = (1.0, 0.75, 0.5, 0.25, 0.0)
-# Cross-validation keeps a noise column that happens to be selected in every fold. So each column is charged
+# Cross-validation keeps a noise column that happens to be selected in every fold. So each column has a penalty of
 # this many noise variances, more as it is less shrunk; and the adaptive lasso must win by a margin.
-COLUMN_CHARGE, RELAXED_CHARGE, ADAPTIVE_CHARGE = 1.0, 1.5, 3.0
-# The correction's charges are this many times larger, since its truth is usually nothing at all.
+COLUMN_PENALTY, RELAXED_PENALTY, ADAPTIVE_PENALTY = 1.0, 1.5, 3.0
+# The correction's penalties are this many times larger, since its truth is usually nothing at all.
 SCEPTICISM = 2.0
 # With more rows for each column the plain lasso selects well, and adaptive weights would only double the time.
 SCARCE_ROWS_PER_COLUMN = 1.5
@@ -157,7 +157,7 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
 
     A candidate with k more columns than the smallest, relaxed by the share r, has
 
-        score = held-out loss * (1 + k * (COLUMN_CHARGE + RELAXED_CHARGE * r) / n)
+        score = held-out loss * (1 + k * (COLUMN_PENALTY + RELAXED_PENALTY * r) / n)
 
     and the least score wins. A sceptical step takes the smallest model within a standard error of that.
     `fold_responses` replace the problem's response when that itself comes from a fit.
@@ -174,12 +174,12 @@ def tune(whole: Problem, folds: Folds, choices: Choices, fold_responses: Sequenc
 
     losses = np.vstack([family.losses for family in families])  # penalties by relaxations
     sizes = np.concatenate([family.path.sizes for family in families])[:, None]
-    charges = (sizes - sizes.min()) * (COLUMN_CHARGE + RELAXED_CHARGE * choices.relax_grid)
+    size_penalties = (sizes - sizes.min()) * (COLUMN_PENALTY + RELAXED_PENALTY * choices.relax_grid)
     if choices.sceptical:
-        charges *= SCEPTICISM
-    charges[len(families[0].losses) :] += ADAPTIVE_CHARGE
+        size_penalties *= SCEPTICISM
+    size_penalties[len(families[0].losses) :] += ADAPTIVE_PENALTY
     n, tolerance = folds.whole.effective_n, TIE * losses.min() + 1e-13 * losses.max()
-    scores = losses * (1 + charges / n)
+    scores = losses * (1 + size_penalties / n)
     best = _first_minimum(scores, tolerance)
     if choices.sceptical:
         errors = _candidate(families, best).held_out

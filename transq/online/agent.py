@@ -22,7 +22,7 @@ from ..storage import save
 from ..trajectories import Rows, find_label, label_key
 from ..trajectories.columns import plain
 from .checkpoint import write_agent
-from .exploration import exploring_chances
+from .exploration import exploring_probabilities
 from .frames import plain_value
 from .halves import Halves
 from .intake import as_row
@@ -30,7 +30,7 @@ from .log import Row
 from .plan import PROBABILITY, Plan, make_plan
 from .progress import Progress
 from .refit import draws_for, refit, start_from_source
-from .thompson import thompson_chances
+from .thompson import thompson_probabilities
 
 
 class Agent:
@@ -69,8 +69,8 @@ class Agent:
     seed : int
         Seeds the random actions and the folds.
     strategy : {"greedy", "thompson"}
-        How it acts on a fit. "thompson" takes each action with the chance that it is the best, given that the source
-        may be wrong wherever the target's own episodes leave room. It needs `refit_every`.
+        How it acts on a fit. "thompson" takes each action with the probability that it is the best, given that the
+        source may be wrong wherever the target's own episodes leave room. It needs `refit_every`.
 
     References
     ----------
@@ -153,7 +153,7 @@ class Agent:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The finished episodes as long data for `qlearn`, with the chance of each action in `probability`."""
+        """The finished episodes as long data for `qlearn`, with the probability of each action in `probability`."""
         return self._plan.history(self._progress.log.rows())
 
     @property
@@ -186,12 +186,12 @@ class Agent:
                 halves = self._halves_for(state)
                 row = halves.state(key, t, state, kinds)
                 view = halves.intake.at([*earlier, row], t)
-                chances = self._chances(row, view, t, halves.open_actions(view, t))
-                choice = int(progress.rng.choice(len(chances), p=chances))
+                probabilities = self._probabilities(row, view, t, halves.open_actions(view, t))
+                choice = int(progress.rng.choice(len(probabilities), p=probabilities))
                 label = self._plan.actions[t][choice]
                 rows = [
                     *earlier,
-                    row | self._plan.action_cells(label) | {PROBABILITY: float(chances[choice])},
+                    row | self._plan.action_cells(label) | {PROBABILITY: float(probabilities[choice])},
                 ]
                 halves.intake.look_ahead(rows)
             warn_once(held, progress.warned)
@@ -306,15 +306,15 @@ class Agent:
         names = [name for name in as_row(state, "A state") if name != PROBABILITY]
         return Halves(replace(plan, columns=tuple(dict.fromkeys([*names, *plan.columns]))))
 
-    def _chances(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
+    def _probabilities(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
         """Each action's probability."""
-        plan, chances = self._plan, self._fitted_chances(view, t, is_open)
-        if chances is None:
+        plan, probabilities = self._plan, self._fitted_probabilities(view, t, is_open)
+        if probabilities is None:
             state = copy.deepcopy(row) if callable(plan.exploration) else row
-            return exploring_chances(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
-        return chances
+            return exploring_probabilities(plan.exploration, state, plan.stages[t], plan.actions[t], is_open)
+        return probabilities
 
-    def _fitted_chances(self, view: Rows, t: int, is_open: Bools) -> Floats | None:
+    def _fitted_probabilities(self, view: Rows, t: int, is_open: Bools) -> Floats | None:
         """By the stage's actions; None if the fit has nothing to say."""
         actions, fit, draws = self._plan.actions[t], self._progress.fit, self._progress.draws
         rule = None if fit is None else fit.policy.rules[t]
@@ -340,7 +340,7 @@ class Agent:
             return best / best.sum()
         # An action that the fit has never seen is as likely to be the best as any.
         untried = (is_open & ~looked_up(is_candidate, codes, False)) / is_open.sum()
-        drawn = looked_up(thompson_chances(rule, draws[t], encoded.design, is_candidate), codes, 0.0)
+        drawn = looked_up(thompson_probabilities(rule, draws[t], encoded.design, is_candidate), codes, 0.0)
         return untried + (1 - untried.sum()) * drawn
 
     def _finish(self, key: Hashable, rows: list[Row], kinds: dict[str, str] | None = None) -> None:

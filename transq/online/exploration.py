@@ -72,15 +72,15 @@ def check_exploration(policy: Any, actions: Sequence[Any]) -> None:
         )
 
 
-def exploring_chances(
+def exploring_probabilities(
     policy: Any, state: dict[str, Any], stage: Any, actions: Sequence[Any], is_open: Bools
 ) -> Floats:
     """Each action's probability under the exploration policy, given that it is feasible."""
-    chances: Floats
+    probabilities: Floats
     if policy is None:
-        chances = np.ones(len(actions))
+        probabilities = np.ones(len(actions))
     elif isinstance(policy, Mapping):  # it may name other stages' actions too
-        chances = np.array(
+        probabilities = np.array(
             [next((p for a, p in policy.items() if find_label(a, [b]) == 0), 0.0) for b in actions]
         )
     else:
@@ -90,24 +90,26 @@ def exploring_chances(
             raise TransQError(f"exploration(state, stage) failed: {error!r}") from error
         if not isinstance(answer, Mapping | pd.Series):
             answer = {answer: 1.0} if pd.api.types.is_hashable(answer) else {str(answer): 1.0}
-        chances = _listed(answer, actions)
-    chances = np.where(is_open, chances, 0.0)
-    if not chances.any():
+        probabilities = _listed(answer, actions)
+    probabilities = np.where(is_open, probabilities, 0.0)
+    if not probabilities.any():
         feasible = [action for action, keep in zip(actions, is_open, strict=True) if keep]
         raise TransQError(f"The exploration policy gives no chance to any feasible action ({few(feasible)}).")
-    return chances / chances.sum()
+    return probabilities / probabilities.sum()
 
 
 def _listed(given: Any, actions: Sequence[Any]) -> Floats:
-    chances = np.zeros(len(actions))
-    for label, chance in given.items():
+    probabilities = np.zeros(len(actions))
+    for label, probability in given.items():
         position = find_label(label, actions)
         if position is None:
             known = few(dict.fromkeys(actions), 10)
             raise TransQError(
                 f"The exploration policy gives {show(label)[:80]}, but the actions are {known}."
             )
-        chances[position] += check_number(f"The probability of action {show(label)}", chance, 0, 1)
-    if abs(chances.sum() - 1) > 1e-6:
-        raise TransQError(f"The exploration policy's probabilities must sum to 1, not {chances.sum():g}.")
-    return chances
+        probabilities[position] += check_number(f"The probability of action {show(label)}", probability, 0, 1)
+    if abs(probabilities.sum() - 1) > 1e-6:
+        raise TransQError(
+            f"The exploration policy's probabilities must sum to 1, not {probabilities.sum():g}."
+        )
+    return probabilities

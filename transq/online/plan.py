@@ -118,7 +118,7 @@ def make_plan(
     read += [*names, *(rule for rule in call.feasible if isinstance(rule, str)), *call.weight_columns(stages)]
     if PROBABILITY in (*read, *call.keys):
         raise TransQError(
-            f"The agent records each action's chance in the column {PROBABILITY!r}. Rename yours."
+            f"The agent records each action's probability in the column {PROBABILITY!r}. Rename yours."
         )
     if set(call.keys) & set(names):
         raise TransQError("action, id, stage and task must be different columns.")

@@ -1,4 +1,4 @@
-"""Thompson sampling: draws of the target's Q-functions that doubt the fit as far as the target's own rows leave room.
+"""Thompson sampling: draws of the target's Q-functions that depart from the fit as far as the target's rows allow.
 
 At each stage the target's coefficients are those of the fit plus a normal difference, whatever the sources say:
 
@@ -8,7 +8,8 @@ c is 1 if the sources are wrong, and small if they are right. The share of the d
 from how well they predict the target, and never falls to 0.
 
 A draw of delta is the ridge regression, toward a draw from that prior, of the target's perturbed residuals. Each draw's
-responses use its own later stages, so doubt about those reaches the earlier decisions (Osband, Van Roy and Wen, 2016).
+responses use its own later stages, so uncertainty about those reaches the earlier decisions
+(Osband, Van Roy and Wen, 2016).
 """
 
 from __future__ import annotations
@@ -29,14 +30,14 @@ from ..results import Rule, Training
 from ..solvers import Design
 from ..solvers.logistic import curvature_at
 
-N_DRAWS = 200  # in opposite pairs. An action's chance is a multiple of 1 in 200
+N_DRAWS = 200  # in opposite pairs. An action's probability is a multiple of 1 in 200
 # tau_j over `sqrt(theta_j^2 + noise^2)`: a wrong source errs by this share of a term, or of the return's noise.
-DOUBT = 0.35
+DEPARTURE = 0.35
 TRUSTED = 0.1  # c for a source that is right
 # The least share of the draws that take the sources for wrong. A mistake may lie only where the agent does not go.
-LEAST_DOUBTING = 0.15
+LEAST_WIDE_SHARE = 0.15
 # This share of the draws, among those, has a larger c, at which even a large effect may have the other sign.
-FAR_DOUBTING, DISTRUSTED = 0.02, 6.0
+FAR_SHARE, DISTRUSTED = 0.02, 6.0
 # A term that the fit does not show by this many standard errors is unlikely to matter. All such terms with the action
 # together get the variance of one likely term, and so do all those without it.
 CLEARLY_IN_FIT = 3.0
@@ -53,11 +54,11 @@ def draw_contrasts(training: Training, rng: np.random.Generator) -> list[Floats]
             stages.insert(0, _Posterior(learnt, arrays.gamma**2 * noise))
             noise = stages[0].return_noise
         borrows = any(learnt.weights[learnt.stage.task > 0].any() for learnt in training.learnt)
-        doubting = special.expit(sum(stage.log_odds_of_error() for stage in stages)) if borrows else 1
-        is_doubting = np.arange(N_DRAWS // 2) < max(doubting, LEAST_DOUBTING) * (N_DRAWS // 2)
-        scales = np.where(is_doubting, 1, TRUSTED)
+        wide_share = special.expit(sum(stage.log_odds_of_error() for stage in stages)) if borrows else 1
+        is_wide = np.arange(N_DRAWS // 2) < max(wide_share, LEAST_WIDE_SHARE) * (N_DRAWS // 2)
+        scales = np.where(is_wide, 1, TRUSTED)
         if borrows:
-            scales[: round(FAR_DOUBTING * len(scales))] = DISTRUSTED
+            scales[: round(FAR_SHARE * len(scales))] = DISTRUSTED
         samplers = [_Sampler(stage, np.tile(scales, 2), rng) for stage in stages]
 
         def value(t: int, learnt: Learnt) -> Floats:
@@ -83,7 +84,7 @@ def n_drawn(rule: Rule) -> int:
     return len(_with_action(rule.coding.structure))
 
 
-def thompson_chances(rule: Rule, draws: Floats, design: Design, is_open: Bools) -> Floats:
+def thompson_probabilities(rule: Rule, draws: Floats, design: Design, is_open: Bools) -> Floats:
     """For one row, the share of the draws in which each open action is the best. Actions that tie share a draw."""
     coef = np.zeros((design.n_columns, draws.shape[1]))
     coef[_with_action(rule.coding.structure)] = draws
@@ -137,7 +138,7 @@ class _Posterior:
         for kind in (acts, ~acts):
             unlikely = kind & ~is_likely & basis.alive
             share[unlikely] = 1 / max(unlikely.sum(), 1)
-        tau = DOUBT * np.sqrt(share * (size**2 + self.return_noise))
+        tau = DEPARTURE * np.sqrt(share * (size**2 + self.return_noise))
         return sparse.csc_array(basis.matrix * tau), np.flatnonzero(is_likely)
 
     def log_odds_of_error(self) -> float:
@@ -159,11 +160,11 @@ class _Posterior:
             information.append(gram.total * gram.columns(np.arange(len(unit))))
             scores.append(design.tdot(w * np.nan_to_num(residual)))
         variance = np.linalg.inv(information[1] + unit)
-        surprise = scores[0] - information[0] @ variance @ scores[1]
+        residual_score = scores[0] - information[0] @ variance @ scores[1]
 
         def log_likelihood(c: float) -> float:
             inflation = unit + (variance + c**2 * unit) @ information[0]
-            explained = surprise @ np.linalg.solve(inflation, (variance + c**2 * unit) @ surprise)
+            explained = residual_score @ np.linalg.solve(inflation, (variance + c**2 * unit) @ residual_score)
             return float(explained - np.linalg.slogdet(inflation)[1]) / 2
 
         return log_likelihood(1) - log_likelihood(TRUSTED)

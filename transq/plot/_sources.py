@@ -18,8 +18,8 @@ def sources(fit: Fit, *, ax: Any = None) -> Any:
     """Plot how far each source's contrasts lie from the target's, and what it was worth in target subjects.
 
     A dot is the root mean square gap between the source's own fit and the target's without that source. Its bar
-    reaches two standard errors to each side. It is filled if the source was used. The figures are means over the stages; `fit.source_table()`
-    has each stage's.
+    reaches two standard errors to each side. It is filled if the source was used. The figures are means over the
+    stages; `fit.source_table()` has each stage's.
 
     A fit of one lasso has no such account. Its plot has a cell for each source and stage, with a dot where the source
     was used. The colour is the error on the target of the source's own fit, over the held-out error of the

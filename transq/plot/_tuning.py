@@ -18,7 +18,7 @@ def tuning(fit: Fit, stage: Any = None, *, step: str | None = None, ax: Any = No
     """Plot held-out error against the penalty, with one standard error, and mark the penalties in use.
 
     The pooled step is scored on all pooled rows and the others on the target's, so compare the heights of
-    the correction and target-only curves alone. Tuning charges for each term, so the chosen penalty is often
+    the correction and target-only curves alone. Tuning penalises each term, so the chosen penalty is often
     above the one with the least error. A step that the final fit does not use has no mark.
 
     Parameters

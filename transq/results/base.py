@@ -112,10 +112,10 @@ class Results:
         DataFrame
             `n`, its rows; `used`, which is False if it had no influence on that stage; `error`, that of its own fit
             on the target, and the target-only fit's `error_target_only` to compare it with. `effect_difference` is
-            the root mean square gap between its contrasts and the target's, each fitted alone, and
-            `effect_difference_se` the gap that their errors alone would make. `worth` is the number of target
-            subjects that would have had as much influence on the contrasts. The last three need the model of the
-            contrasts.
+            the root mean square gap between its own contrasts and the target's as estimated without it, and
+            `effect_difference_se` the gap that the errors of estimation alone would make. `worth` is the number of
+            target subjects that would have had as much influence on the contrasts. The last three need the model of
+            the contrasts.
         """
         return tables.sources(self.policy, self.record)
 

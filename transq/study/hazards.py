@@ -1,6 +1,6 @@
 """Models of who stays under observation, each fitted to one task's rows at one stage.
 
-A row that is seen to its end has the weight 1 over its chance of that, and any other row has 0. If the rows count
+A row that is seen to its end has the weight 1 over its probability of that, and any other row has 0. If the rows count
 `1 + d` times in the fit, the log weights change by `J d` to first order. `change` gives `J d`, and `influence` gives
 `J'v`, which is what the fit adds to each row's influence on a sum whose derivatives by the log weights are v.
 """
@@ -30,7 +30,7 @@ class Hazard:
         Kaplan-Meier, without covariates   1 / prod_{s < u} (1 - h_s)
         Cox's model, with Breslow's ties   exp(exp(x'beta) sum_{s < u} h_s)
 
-    Where many are censored at once, as at a yearly visit, `p = exp(x'beta) h_s` is a chance and no rate. Breslow's
+    Where many are censored at once, as at a yearly visit, `p = exp(x'beta) h_s` is a probability, not a rate. Breslow's
     equations still estimate it, but its factor in the weight is then `1 / (1 - p)`, and not `exp(p)`.
 
     A row that ends at a censoring time is no longer at risk then. The Kaplan-Meier weights therefore give exactly
@@ -99,8 +99,8 @@ class Hazard:
     def weights(self) -> Floats:
         hazard = self._at(self._risk)[1]
         steps = hazard if self.x.size else -np.log(np.maximum(1 - hazard, 1e-300))
-        chances = np.minimum(self._chances, _CERTAIN)
-        logs = self._risk * self._accrued(steps) - (np.log1p(-chances) + chances).sum(axis=1)
+        probabilities = np.minimum(self._probabilities, _CERTAIN)
+        logs = self._risk * self._accrued(steps) - (np.log1p(-probabilities) + probabilities).sum(axis=1)
         return np.where(self.is_lost, 0.0, np.exp(np.minimum(logs, 50)))
 
     @cached_property
@@ -110,16 +110,16 @@ class Hazard:
         return np.flatnonzero((lost > 1) & (lost >= _AT_ONCE * at_risk) & bool(self.x.size))
 
     @cached_property
-    def _chances(self) -> Floats:
-        """Rows by jumps: the chance of being censored then, or 0 for a row that is no longer at risk."""
+    def _probabilities(self) -> Floats:
+        """Rows by jumps: the probability of being censored then, or 0 for a row that is no longer at risk."""
         hazard = self._at(self._risk)[1][self._jumps]
         return np.outer(self._risk, hazard) * (self._jumps < self._reach[:, None])
 
     @cached_property
     def _odds(self) -> Floats:
-        """A log weight's slope by each of those chances, beyond 1."""
-        chances = self._chances * (self._chances < _CERTAIN)
-        return chances / (1 - chances)
+        """A log weight's slope by each of those probabilities, beyond 1."""
+        probabilities = self._probabilities * (self._probabilities < _CERTAIN)
+        return probabilities / (1 - probabilities)
 
     @cached_property
     def _slopes(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -128,7 +128,7 @@ class Hazard:
         by_loss = 1 / total if self.x.size else (hazard < 1) / np.maximum(total * (1 - hazard), 1e-300)
         scores, exposure = self._scores(self.x, self._risk)
         means = self._means(self.x, self._risk, total)[self._jumps]
-        further = self._odds * self._chances
+        further = self._odds * self._probabilities
         by_beta = exposure + self.x * further.sum(axis=1, keepdims=True) - further @ means
         return hazard, by_loss, np.linalg.solve(self._information(exposure), scores.T), by_beta
 
@@ -160,7 +160,7 @@ class Hazard:
 
 @dataclass(frozen=True)
 class DropOut:
-    """One chance to be lost, by a logistic regression. A row that stays has the weight `1 / P(stays | x)`."""
+    """One occasion to be lost, by a logistic regression. A row that stays has the weight `1 / P(stays | x)`."""
 
     is_lost: Bools
     x: Floats  # centred and standardised, without a constant
@@ -181,7 +181,7 @@ class DropOut:
 
     @cached_property
     def _loss(self) -> Floats:
-        """Each row's chance of being lost. A step moves no log odds by over 2."""
+        """Each row's probability of being lost. A step moves no log odds by over 2."""
         x, beta = self._columns, np.zeros(len(self._precision))
         for _ in range(_MOST_STEPS):
             loss = special.expit(x @ beta)

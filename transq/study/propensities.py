@@ -1,4 +1,4 @@
-"""Reading `propensity=`: the chance of each row's action, or the covariates to fit it on."""
+"""Reading `propensity=`: the probability of each row's action, or the covariates to fit it on."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Decisions:
 
 
 def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool]) -> Prepared:
-    """The study with an assignment at each stage that uses one. A row whose chance is unknown is left out there."""
+    """The study with an assignment at each stage that uses one. A row whose propensity is unknown is left out there."""
     stages, reasons = list(prepared.arrays.stages), list(prepared.reasons)
     for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
         # A method that ignores the propensities leaves them to `evaluate`, which reads the target's alone.
@@ -59,7 +59,7 @@ def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool
 
 
 def _completed(found: Assignment, decisions: Decisions) -> Assignment:
-    """With every action's chance wherever that follows from the taken one's, and then without the latter."""
+    """With every action's propensity wherever that follows from the taken one's, and then without the latter."""
     if found.taken is None:
         return found
     if found.chances is not None:

@@ -35,11 +35,13 @@ def coded_otherwise(counts: Ints, labels: Sequence[Any], is_action: bool, level:
     ours = set(map(label_key, itertools.compress(labels, is_held[0])))
     found = []
     for k in np.flatnonzero(differs & (is_held.sum(axis=1) <= MOST_LABELS)):
-        # The chance that each task would miss the other's labels, if they were one population.
+        # The probability that each task would miss the other's labels, if they were one population.
         total = n[0] + n[k]
-        log_chance = n[0] * math.log1p(-only_source[k] / total) + n[k] * math.log1p(-only_target[k] / total)
+        log_probability = n[0] * math.log1p(-only_source[k] / total) + n[k] * math.log1p(
+            -only_target[k] / total
+        )
         theirs = set(map(label_key, itertools.compress(labels, is_held[k])))
-        if log_chance < math.log(level) and _is_recoding(ours, theirs, is_action, is_nested):
+        if log_probability < math.log(level) and _is_recoding(ours, theirs, is_action, is_nested):
             found.append(int(k))
     return found
 

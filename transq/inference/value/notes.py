@@ -17,7 +17,7 @@ from .valuer import Valued
 RARE_SHARE = 0.01
 UNSUPPORTED_SHARE = 0.05  # of all choices, in fitted Q evaluation, where each counts only once
 FEWEST_EFFECTIVE = 15  # a smaller effective sample cannot support a t interval
-# Stages. With fewer, poor overlap comes from rare actions, not from multiplying their chances.
+# Stages. With fewer, poor overlap comes from rare actions, not from multiplying their propensities.
 LONG_HORIZON = 3
 
 _USE_FQE = (

@@ -128,7 +128,7 @@ class Scored:
             messages.append(
                 f"The covariates predict the action at stage {few(self._confounded)}, in the target or a source, so "
                 "it was not simply randomised and the values may be biased. Give propensity= a formula, such as "
-                "'~ x + lag(a)', or the known chances if the target itself was randomised."
+                "'~ x + lag(a)', or the known propensities if the target itself was randomised."
             )
         return messages
 

@@ -11,9 +11,11 @@ from .policies import AS_OBSERVED
 from .regression import principal_directions
 from .scoring import Scored
 
-RARELY_TAKEN = 0.02  # a choice with a smaller chance counts over 50 times when it is followed
+RARELY_TAKEN = 0.02  # a choice with a smaller propensity counts over 50 times when it is followed
 FEWEST_TAKERS = 5  # fewer subjects say little of an action's effect, and less of its error
-CLEARLY_RARER = 3.0  # standard errors by which a row's fitted chance must fall short of the action's share
+CLEARLY_RARER = (
+    3.0  # standard errors by which a row's fitted propensity must fall short of the action's share
+)
 
 
 class Support:
@@ -56,5 +58,5 @@ def _is_rare(states: Floats, took: Bools) -> Bools:
     basis = standardised @ (directions / lengths)
     departure = basis @ (basis.T @ took)
     se = np.sqrt(np.outer(np.sum(basis**2, axis=1), share * (1 - share)))
-    chance = np.where(departure < -CLEARLY_RARER * se, share + departure, share)
-    return (chance < RARELY_TAKEN) | (took.sum(axis=0) < FEWEST_TAKERS)
+    propensity = np.where(departure < -CLEARLY_RARER * se, share + departure, share)
+    return (propensity < RARELY_TAKEN) | (took.sum(axis=0) < FEWEST_TAKERS)

@@ -40,7 +40,7 @@ OTHER_SCALE = 5.0
 
 @dataclass(frozen=True)
 class ContrastModel(Settings):
-    def lead(self, methods: Sequence[Method], passes: Passes) -> list[Method]:
+    def final_methods(self, methods: Sequence[Method], passes: Passes) -> list[Method]:
         methods, members = list(methods), {}
         for t, sample in passes.samples(self).items():
             if isinstance(method := methods[t], FixedPenalties):

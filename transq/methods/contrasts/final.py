@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Floats
-from ..base import Details, Method, Sample, StageFit, Team
+from ..base import Details, JointModel, Method, Sample, StageFit
 from .account import Sizes, compare_sources, worth
 from .fixed_penalties import FixedPenalties, fit_treatment_free
 from .gestimation import Equations
@@ -25,7 +25,7 @@ NEGLIGIBLE = 0.1
 @dataclass(repr=False, eq=False)
 class Final(Method):
     method: Method  # the user's, or one at fixed penalties
-    model: Team
+    model: JointModel
     stage: Stage
     compared: Equations  # which also has the sources that the guard dropped
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...arrays import Floats
 from ...errors import TransQError
-from ..base import Method, Sample, StageFit, Team
+from ..base import JointModel, Method, Sample, StageFit
 from .treatment_free import TreatmentFree, hidden_directions
 
 
@@ -18,7 +18,7 @@ class FixedPenalties(Method):
     """A lasso at tuned penalties for the treatment-free part. The contrasts are learnt anew from the rows."""
 
     lasso: Method
-    contrasts: Team
+    contrasts: JointModel
     names: tuple[str, ...]
     hidden: sparse.csc_array
     n_tasks: int
@@ -27,7 +27,7 @@ class FixedPenalties(Method):
         self.uses_sources = self.lasso.uses_sources
 
     @property
-    def team(self) -> Team:
+    def team(self) -> JointModel:
         return self.contrasts
 
     def check_fits(self, sample: Sample) -> None:

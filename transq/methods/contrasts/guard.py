@@ -1,11 +1,12 @@
 """The guard: which sources to use. It decides once, for all the stages, from the pilot fits' summaries.
 
 The sources in use have one set of coefficients, which differ from the target's as the prior allows. So the guard builds
-that set. It takes the sources in order, the one that agrees best with the target first, and lets each join if it is
-more probably related than not.
+that set. It takes the sources in order, the one that agrees best with the target first, and lets each join if the
+first of these is the most probable.
 
     related      it has the set's contrasts, its noise is like the target's, and so is its modifiers' spread
     unrelated    its contrasts are a separate draw from the prior, and its noise and spreads may be anything
+    scaled down  it has less noise than the target, and its contrasts are smaller than the set's by the same factor
 
 Noise and spread belong to the test because an outcome or a covariate in other units, or an outcome with few events,
 rescales the contrasts. A source's precise 0 would then overrule a real effect in the target.
@@ -38,18 +39,25 @@ def unrelated_sources(
     """
     scores = [_Scores(group, n_tasks) for group in groups]
     sources = sorted({int(k) for pilot in pilots for k in pilot.posterior.data.task if k})
-    log_odds = np.log(PRIOR_ODDS) + _noise_factors(rewards, n_tasks) + _spread_factors(pilots, n_tasks)
+    noise = _log_ratios(rewards, [pilot.posterior.noise[None] for pilot in rewards], n_tasks)
+    spread = _log_ratios(pilots, [_modifier_variances(pilot) for pilot in pilots], n_tasks)
+    log_odds = np.log(PRIOR_ODDS) + _log_factors(*noise, NOISE_RATIOS)
+    # A like spread does not make a source related.
+    of_spread = np.minimum(_log_factors(*spread, SPREAD_RATIOS), 0)
     alone = {k: sum(each.alone(k) for each in scores) for k in sources}
 
-    def with_target(members: list[int]) -> float:
-        return sum(each.with_target(members) for each in scores)
+    def with_target(members: list[int], last_scale: float = 1.0) -> float:
+        return sum(each.with_target(members, last_scale) for each in scores)
 
     members: list[int] = []
-    for k in sorted(sources, key=lambda k: alone[k] - with_target([k]) - log_odds[k]):
-        factor = with_target([*members, k]) - with_target(members) - alone[k]
+    for k in sorted(sources, key=lambda k: alone[k] - with_target([k]) - log_odds[k] - of_spread[k]):
+        related = with_target([*members, k])
+        over_unrelated = related - with_target(members) - alone[k]
         if not members:  # the prior's differences can absorb one source, whatever its contrasts are
-            factor = max(factor, 0)
-        if log_odds[k] + factor > 0:
+            over_unrelated = max(over_unrelated, 0)
+        scale = np.exp(noise[0][k])
+        over_scaled = related - with_target([*members, k], scale) if scale < 1 else np.inf
+        if log_odds[k] + min(over_unrelated + of_spread[k], over_scaled) > 0:
             members.append(k)
     return np.isin(np.arange(n_tasks), np.setdiff1d(sources, members))
 
@@ -73,32 +81,25 @@ class _Scores:
         information, score = np.stack([own, np.zeros(own.shape)], axis=-1)
         return log_marginal(stage_sums(information, score, self._one[0]), *self._one)
 
-    def with_target(self, sources: list[int]) -> float:
+    def with_target(self, sources: list[int], last_scale: float) -> float:
+        """The last source's contrasts are this many times the others'."""
         if not sources:
             return self.alone(0)
-        information, score = np.stack([self._tasks[..., 0], self._tasks[..., sources].sum(axis=-1)], axis=-1)
+        own = self._tasks[..., sources]
+        own[..., -1] *= np.array([last_scale**2, last_scale])[:, None, None]
+        information, score = np.stack([self._tasks[..., 0], own.sum(axis=-1)], axis=-1)
         return log_marginal(stage_sums(information, score, self._two[0]), *self._two)
 
 
-def _noise_factors(pilots: Sequence[Pilot], n_tasks: int) -> Floats:
-    variances = [pilot.posterior.noise[None] for pilot in pilots]
-    return _ratio_factors(pilots, variances, n_tasks, NOISE_RATIOS)
+def _modifier_variances(pilot: Pilot) -> Floats:
+    """Modifiers by blocks. A narrow one has little influence, and counts as being as wide as the target's."""
+    data, modifiers = pilot.posterior.data, np.unique(pilot.terms.modifiers.indices)
+    own = data.squares[modifiers] / np.maximum(data.df, 1)
+    return np.maximum(own, own[:, :1])[own[:, 0] > 0]
 
 
-def _spread_factors(pilots: Sequence[Pilot], n_tasks: int) -> Floats:
-    """From each source's widest modifier. A narrow one says little, and a like one does not make a source related."""
-    variances = []
-    for pilot in pilots:
-        data, modifiers = pilot.posterior.data, np.unique(pilot.terms.modifiers.indices)
-        own = data.squares[modifiers] / np.maximum(data.df, 1)
-        variances.append(np.maximum(own, own[:, :1])[own[:, 0] > 0])
-    return np.minimum(_ratio_factors(pilots, variances, n_tasks, SPREAD_RATIOS), 0)
-
-
-def _ratio_factors(
-    pilots: Sequence[Pilot], variances: Sequence[Floats], n_tasks: int, spreads: tuple[float, float]
-) -> Floats:
-    """By task, the log Bayes factor from the log of a standard deviation over the target's.
+def _log_ratios(pilots: Sequence[Pilot], variances: Sequence[Floats], n_tasks: int) -> tuple[Floats, Floats]:
+    """By task, the log of a standard deviation over the target's, and its precision.
 
     Each pilot has some variances by block, of which the largest ratio counts. The log ratios are averaged over the
     pilots by their precision, which is one over `1 / (2 df_source) + 1 / (2 df_target)`.
@@ -110,8 +111,10 @@ def _ratio_factors(
             weight = 2 * data.df * data.df[0] / np.maximum(data.df + data.df[0], 1)
             total[data.task] += weight * np.log((own / own[:, :1]).max(axis=0)) / 2
             precision[data.task] += weight
-    factors, seen = np.zeros(n_tasks), precision > 0
-    related, unrelated = (spread**2 + 1 / precision[seen] for spread in spreads)
-    log_ratio = total[seen] / precision[seen]
-    factors[seen] = (log_ratio**2 * (1 / unrelated - 1 / related) + np.log(unrelated / related)) / 2
-    return factors
+    return total / np.maximum(precision, 1e-300), precision
+
+
+def _log_factors(log_ratio: Floats, precision: Floats, spreads: tuple[float, float]) -> Floats:
+    """The log Bayes factors of a related source against another, from `_log_ratios`. Without data they are 0."""
+    related, unrelated = (1 + precision * spread**2 for spread in spreads)
+    return (precision * log_ratio**2 * (1 / unrelated - 1 / related) + np.log(unrelated / related)) / 2

@@ -85,9 +85,9 @@ class Stage:
             # As in a score test, these residuals still hold the contrasts, which may have fitted an outlier away.
             left = equations.residuals(y, first[name][:, 0] * ~equations.terms.is_contrast[:, None])
             self.pilots[name] = pilot_fit(equations.terms, equations.summaries(y, left), first[name])
-        return self._handed_back(sample)
+        return self._pilot_values(sample)
 
-    def _handed_back(self, sample: Sample) -> StageFit:
+    def _pilot_values(self, sample: Sample) -> StageFit:
         """The pilot's Q-values and residuals. What the later stages left unexplained is passed on whole."""
         equations, posteriors = self.equations, [pilot.posterior for pilot in self.pilots.values()]
         coef = np.sum([each.mean[:, 0] for each in posteriors], axis=0)

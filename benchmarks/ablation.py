@@ -1,0 +1,135 @@
+"""What each mechanism of the model of the contrasts does: the value lost without it, over that lost with it.
+
+Each is switched off alone, on the designs that it is there for. Simulated.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import transq as tq
+from transq.methods.contrasts import estimator, gestimation, guard, overlap, pooling, prior, stage, summaries
+
+from . import cohorts, courses, wider
+from .common import options, print_table, ratio_se, repeat
+
+CASES = wider.clean_cases(wider.DEVELOPMENT, None) | wider.spoilt_cases(cohorts.SPOILT)
+CASES |= {
+    "Rewards that are changes in a score": wider.Case(cohorts.Cohorts(stages=2, size=0.3, early=4.0)),
+    "300 covariates, all modify a little": wider.Case(
+        courses.pair(200, 1500, covariates=300, scale=0.3, dense=0.05, stages=1)
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """The designs; and either arguments of `TransLasso`, or a module or class, one of its names and a stand-in."""
+
+    designs: list[str]
+    arguments: dict[str, Any] = field(default_factory=dict)
+    patch: tuple[Any, str, Any] | None = None
+
+
+def _no_tiny_modifiers(cls: Any, *given: Any, guess: Any = prior.Prior.guess, **named: Any) -> prior.Prior:
+    found = guess(*given, **named)
+    tiny = found.size[prior.PROGNOSTIC :, 1].copy()
+    found.size[prior.PROGNOSTIC :, :2] = np.column_stack([tiny, 0 * tiny])
+    return found
+
+
+def _no_dispersion(equations: gestimation.Equations, residuals: np.ndarray) -> np.ndarray:
+    return np.ones((len(equations.terms.kind), len(equations.rows)))
+
+
+def _never_scaled(scores: Any, sources: list[int], _: float, original: Any = guard._Scores.with_target) -> float:
+    return original(scores, sources, 1.0)
+
+
+def _none_prognostic(pilot: pooling.Pilot) -> np.ndarray:
+    return np.zeros(len(pilot.terms.kind), bool)
+
+
+STRONG, SPOILT = "Strongly confounded, straight, one stage", "One stage: "
+FIRST_PATTERN = {"a few terms differ": prior.PATTERNS["a few terms differ"]._replace(probability=1.0)}
+ABLATIONS = {
+    "Weights from the propensities": Ablation(["Confounded and bent"], {"orthogonal": False}),
+    "Least squares under poor overlap": Ablation([STRONG], patch=(overlap, "POOR", 0.0)),
+    "Precisions": Ablation(["Uneven noise"], patch=(stage, "precisions", lambda *_: None)),
+    "Dispersions": Ablation(
+        ["Heavy-tailed noise", "Skewed covariates", "Confounded and bent, 60 covariates"],
+        patch=(gestimation.Equations, "_dispersion", _no_dispersion),
+    ),
+    "Noise drawn toward the sources'": Ablation(
+        ["Twelve small confounded sources", "A target of 20"], patch=(summaries, "NOISE_DF", 0)
+    ),
+    "Confounders always in the baseline": Ablation(
+        [STRONG, "Confounded and bent, 60 covariates"], patch=(stage, "CONFOUNDER", prior.BASELINE)
+    ),
+    "Prognostic modifiers": Ablation(
+        ["100 covariates", "Random coefficients"],
+        patch=(pooling.Pilot, "prognostic", property(_none_prognostic)),
+    ),
+    "Tiny modifiers": Ablation(
+        ["300 covariates, all modify a little"], patch=(prior.Prior, "guess", classmethod(_no_tiny_modifiers))
+    ),
+    "Estimated probabilities": Ablation(["30 covariates, all modify"], patch=(prior, "GUESS_WEIGHT", 1e6)),
+    "Patterns of differences": Ablation(
+        ["A source that differs in every effect", "A reversed source"],
+        patch=(prior, "PATTERNS", FIRST_PATTERN),
+    ),
+    "Features that may be absent": Ablation(
+        ["Random coefficients", "Ten alike stages"],
+        patch=(estimator, "ABSENT", dict.fromkeys(estimator.ABSENT, prior.Absent(0, 0, 0, 0))),
+    ),
+    "The ridge start": Ablation(["Nearly collinear covariates"], patch=(pooling, "MOST_FOR_RIDGE", 0)),
+    "The low first noise": Ablation(
+        ["30 covariates, all modify", "300 covariates, all modify a little"],
+        patch=(pooling, "FIRST_NOISE", 1.0),
+    ),
+    "Shared stages": Ablation(["Ten alike stages"], {"share_stages": False}),
+    "The response in parts": Ablation(["Ten alike stages"], {"split_response": False}),
+    "Parts kept together if their noise cancels": Ablation(
+        ["Rewards that are changes in a score"], patch=(stage, "LEAST_SLOPE", -np.inf)
+    ),
+    "The later residuals": Ablation(["An effect that the later formula omits"], {"carry_residuals": False}),
+    "The guard": Ablation(["Two near and four reversed sources"], {"guard": False}),
+    "The guard's test of the noise": Ablation(
+        [SPOILT + "the outcome over 12", SPOILT + "few events"], patch=(guard, "NOISE_RATIOS", (1, 1))
+    ),
+    "The guard's test for a source that is scaled down": Ablation(
+        ["A source whose outcome is halved"], patch=(guard._Scores, "with_target", _never_scaled)
+    ),
+    "The guard's test of the spread": Ablation(
+        [SPOILT + "a modifier times 88"], patch=(guard, "SPREAD_RATIOS", (1, 1))
+    ),
+}
+
+
+def loss(design: str, without: str | None, seed: int) -> dict[str, float]:
+    ablation = ABLATIONS[without] if without else Ablation([])
+    with mock.patch.object(*ablation.patch) if ablation.patch else contextlib.nullcontext():
+        return CASES[design].loss(tq.TransLasso(**ablation.arguments), seed)
+
+
+def main(args: argparse.Namespace) -> None:
+    from benchmarks.ablation import loss  # the workers must import it, so that they patch their own modules
+
+    whole, rows = {}, []
+    for name in args.only:
+        for design in ABLATIONS[name].designs:
+            if design not in whole:
+                whole[design] = repeat(loss, args, design, None)["loss"]
+            without = repeat(loss, args, design, name)["loss"]
+            rows.append({"Mechanism": name, "Design": design, "Ratio": ratio_se(without, whole[design])})
+    print_table(f"The value lost without each mechanism over that lost with it, in {args.runs} runs", rows)
+
+
+if __name__ == "__main__":
+    main(options(__doc__, 100, ABLATIONS))
