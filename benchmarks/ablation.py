@@ -1,6 +1,7 @@
 """What each mechanism of the model of the contrasts does: the value lost without it, over that lost with it.
 
-Each is switched off alone, on the designs that it is there for. Simulated.
+Each is switched off alone, on the designs that it is there for. A design marked "error" is scored by the squared error
+of the coefficients instead. Simulated.
 """
 
 from __future__ import annotations
@@ -12,15 +13,43 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import transq as tq
+from transq.methods import shrinkage
 from transq.methods.contrasts import estimator, gestimation, guard, overlap, pooling, prior, stage, summaries
 
-from . import cohorts, courses, wider
+from . import accuracy, cohorts, courses, designs, wider
 from .common import options, print_table, ratio_se, repeat
 
-CASES = wider.clean_cases(wider.DEVELOPMENT, None) | wider.spoilt_cases(cohorts.SPOILT)
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A design of `designs`, scored by the squared error of the coefficients."""
+
+    design: designs.Design
+
+    def loss(self, method: Any, seed: int) -> dict[str, float]:
+        return accuracy.errors(self.design, {"loss": method}, seed)
+
+
+class LowRisk:
+    """Treatment halves a risk of 40% in the target and of 8% in the source. The squared error of the effect."""
+
+    def loss(self, method: Any, seed: int) -> dict[str, float]:
+        rng, task = np.random.default_rng(seed), np.repeat(["target", "source"], [200, 600])
+        data = pd.DataFrame({"task": task, "x": rng.normal(size=800), "a": rng.integers(2, size=800)})
+        data["y"] = 1.0 * (rng.random(800) < np.where(task == "target", 0.4, 0.08) / (1 + data["a"]))
+        fit = tq.qlearn("y ~ a * x", data, action="a", task="task", target="target", method=method)
+        return {"loss": (fit.params[1, "a"] + 0.2) ** 2}
+
+
+CASES: dict[str, Any] = wider.clean_cases(wider.DEVELOPMENT, None) | wider.spoilt_cases(cohorts.SPOILT)
 CASES |= {
+    f"{name} (error)": Coefficients(design) for name, design in (designs.HARMFUL | designs.MIXED).items()
+}
+CASES |= {
+    "A cohort at low risk (error)": LowRisk(),
     "Rewards that are changes in a score": wider.Case(cohorts.Cohorts(stages=2, size=0.3, early=4.0)),
     "300 covariates, all modify a little": wider.Case(
         courses.pair(200, 1500, covariates=300, scale=0.3, dense=0.05, stages=1)
@@ -48,8 +77,14 @@ def _no_dispersion(equations: gestimation.Equations, residuals: np.ndarray) -> n
     return np.ones((len(equations.terms.kind), len(equations.rows)))
 
 
-def _never_scaled(scores: Any, sources: list[int], _: float, original: Any = guard._Scores.with_target) -> float:
+def _never_scaled(
+    scores: Any, sources: list[int], _: float, original: Any = guard._Scores.with_target
+) -> float:
     return original(scores, sources, 1.0)
+
+
+def _pooled_scores(pilot: pooling.Pilot) -> pooling.ByTask:
+    return pooling.ByTask(np.array(pilot.posterior.by_task()), pilot.posterior.noise)
 
 
 def _none_prognostic(pilot: pooling.Pilot) -> np.ndarray:
@@ -104,7 +139,14 @@ ABLATIONS = {
         [SPOILT + "the outcome over 12", SPOILT + "few events"], patch=(guard, "NOISE_RATIOS", (1, 1))
     ),
     "The guard's test for a source that is scaled down": Ablation(
-        ["A source whose outcome is halved"], patch=(guard._Scores, "with_target", _never_scaled)
+        ["A cohort at low risk (error)"], patch=(guard._Scores, "with_target", _never_scaled)
+    ),
+    "The guard's fits to each task alone": Ablation(
+        ["One helpful, three larger unrelated (error)"],
+        patch=(pooling.Pilot, "by_task", property(_pooled_scores)),
+    ),
+    "The correction's ridge": Ablation(
+        ["A mildly wrong source (error)"], patch=(shrinkage, "DIFFERENCE_CAUTION", np.inf)
     ),
     "The guard's test of the spread": Ablation(
         [SPOILT + "a modifier times 88"], patch=(guard, "SPREAD_RATIOS", (1, 1))

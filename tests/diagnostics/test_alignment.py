@@ -87,4 +87,4 @@ def test_a_sources_confounding_does_not_pass_for_other_transitions():
     fit = tq.qlearn(
         ["~ A * x", "Y ~ B * x2"], data, action=["A", "B"], task="task", target="t", method=method
     )
-    assert fit.params[1][["A", "A:x"]].abs().max() < 0.15
+    assert fit.params[1][["A", "A:x"]].abs().max() < 0.25  # the target's own standard errors are about 0.2

@@ -5,6 +5,7 @@ the precisions and the treatment-free part. Every subject has a row at every sta
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -20,7 +21,7 @@ PATTERNS = [
     (0.25, (0.3, 0.9), (1, 2, 0.3, 0.01)),
     (0.15, (0.05, 0.9), (0.1, 0.3, 1, 0.5)),
 ]
-ABSENT = {"reward": (0, 0, 0.8, 0.6), "value": (0.2, 0.7, 0.9, 0.8), "residuals": (0.9, 0.9, 0.9, 0.9)}
+ABSENT = {"reward": (0, 0, 0.7, 0.6), "value": (0.2, 0.7, 0.9, 0.8), "residuals": (0.9, 0.9, 0.9, 0.9)}
 
 
 @dataclass
@@ -107,10 +108,15 @@ class Prior:
         s, r = counts.sum(axis=(2, 3)), counts.sum(axis=(1, 2))
         r[MAIN:] = r[MAIN:].sum(axis=0)
         s, r = shares_of(3 * self.s + s * (self.s > 0)), shares_of(3 * self.r + r * (self.r > 0))
-        return Prior(s, self.d, r)
+        d, seen = self.d.copy(), counts[BASELINE].sum(axis=2)
+        d[BASELINE] = shares_of(
+            3 * d[BASELINE] + [seen[SIZES <= 0.002].sum(axis=0), seen[SIZES > 0.002].sum(axis=0)]
+        )
+        return Prior(s, d, r)
 
     def penalty(self, estimated):
-        return 3 * (rel_entr(self.s, estimated.s).sum() + rel_entr(self.r, estimated.r)[: MAIN + 1].sum())
+        tables = [(self.s, estimated.s), (self.d, estimated.d), (self.r[: MAIN + 1], estimated.r[: MAIN + 1])]
+        return 3 * sum(rel_entr(*pair).sum() for pair in tables)
 
     def changed(self, name, kinds, rows):
         table = getattr(self, name).copy()
@@ -250,11 +256,13 @@ def start(data, kinds):
 
 def pilot_fit(data, kinds, mean=None):
     fit = start(data, kinds)
-    noise = fit.noise[0] = {k: value / 4 for k, value in fit.noise[0].items()}
+    noise = fit.noise[0] = {k: 0.15 * value for k, value in fit.noise[0].items()}
     if mean is None:
         information = sum(data[k].xx / noise[k] for k in data) + np.eye(len(kinds)) / (0.25 * fit.unit) ** 2
-        mean = np.linalg.solve(information, sum(data[k].xy / noise[k] for k in data))[:, None, None]
-    fit.mean += mean
+        fit.mean += np.linalg.solve(information, sum(data[k].xy / noise[k] for k in data))[:, None, None]
+        fit.ascend(False, False)
+    else:
+        fit.mean += mean
     return fit.ascend(True, True)
 
 
@@ -397,6 +405,16 @@ def final_pass(stages, treatment_free):
 # The guard
 
 
+@cache
+def as_the_guard_sees(pilot, k):
+    """A task's noise, and its information and score."""
+    found = [(pilot.noise[0][k], pilot.scores(0, k))]
+    if len(pilot.data[0]) > 2:
+        alone = pilot_fit({0: pilot.data[0][k]}, pilot.kinds)
+        found.append((alone.noise[0][0], alone.scores(0, 0)))
+    return min(found, key=lambda each: each[0])
+
+
 def log_ratio(pilots, k, variances):
     """Its mean over the stages, and the variance of that."""
     precisions = [1 / sum(1 / (2 * pilot.data[0][task].n - 2) for task in (0, k)) for pilot in pilots]
@@ -405,7 +423,7 @@ def log_ratio(pilots, k, variances):
 
 
 def noise_variance(pilot, k):
-    return pilot.noise[0][k]
+    return as_the_guard_sees(pilot, k)[0]
 
 
 def modifier_variances(pilot, k):
@@ -426,7 +444,7 @@ def guard(stages, sources):
             kinds, both = pilots[0].kinds[is_contrast], np.zeros((2, is_contrast.sum(), 2, len(pilots)))
             for (t, pilot), k in product(enumerate(pilots), [target, *members]):
                 scale = [[rho**2], [rho]] if [k] == members[-1:] else 1
-                both[:, :, int(k != target), t] += scale * pilot.scores(0, k)[:, is_contrast]
+                both[:, :, int(k != target), t] += scale * as_the_guard_sees(pilot, k)[1][:, is_contrast]
             prior = initial_prior(kinds, bool(members), len(pilots))
             total += log_marginal(*both, kinds, prior, common_unit(pilots))
         return total

@@ -82,7 +82,7 @@ def test_a_source_whose_effects_alone_are_reversed_is_told_from_the_rest():
     table = fit.source_table().loc[2]
     assert table["used"].tolist() == [True, False]
     errors = table["effect_difference"] - [0, 2 * np.sqrt(0.89)]
-    assert (errors.abs() < 2 * table["effect_difference_se"]).all() and table["effect_difference_se"].max() < 0.4
+    assert (errors.abs() < table["effect_difference_se"]).all() and errors.abs().max() < 0.4
     assert worst_error(fit, course, 2) < 0.3
     assert fit.source_table().loc[2, "error"].idxmin() == "source 1"
 

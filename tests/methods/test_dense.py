@@ -12,6 +12,7 @@ import transq as tq
 from benchmarks.cohorts import Cohorts
 from benchmarks.common import LONG
 from transq.methods.contrasts import stage, terms
+from transq.methods.contrasts.posterior import Posterior
 from transq.methods.contrasts.prior import MAIN, Prior
 
 from . import dense
@@ -108,3 +109,19 @@ def test_a_terms_posterior_is_that_of_the_mixture_of_normals(n_stages):
     )
     expected = dense.log_marginal(h.T[None], g.T[None], kind, dense.initial_prior(kind, True, n_stages), 2.0)
     assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_each_sweep_raises_the_objective(monkeypatch):
+    """With the noise held fixed and no dispersion, as the manual says."""
+    objectives, ascend = [], Posterior.ascend
+
+    def recorded(self, *, learns_prior, learns_noise):
+        self.data.dispersion[:] = 1
+        objectives.append(ascend(self, learns_prior=learns_prior, learns_noise=False).objective)
+        return self
+
+    monkeypatch.setattr(Posterior, "ascend", recorded)
+    truth = Cohorts(stages=2, covariates="correlated", differ=0.3).draw(0)
+    tq.qlearn(truth.formula, truth.study(), **LONG)
+    assert max(map(len, objectives)) > 3
+    assert min(np.diff(each).min() for each in objectives) > -1e-8

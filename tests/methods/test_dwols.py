@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.discrete.discrete_model import MNLogit
 
 import transq as tq
 from benchmarks.courses import Course
 from transq.methods import Assignment
+from transq.methods.logit import FLAT_PRIOR, fit_logit, probabilities_of
 from transq.methods.overlap import Overlap
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -85,3 +87,13 @@ def test_covariates_that_decide_the_action_are_warned_of():
 def test_a_bad_response_is_named():
     with pytest.raises(tq.TransQError, match="response"):
         tq.DWOLS("observed")
+
+
+def test_a_flat_logit_is_maximum_likelihood():
+    rng = np.random.default_rng(3)
+    x = np.column_stack([np.ones(300), rng.normal(size=(300, 2))])
+    action = np.argmax(x @ rng.normal(size=(3, 3)) + rng.gumbel(size=(300, 3)), axis=1)
+    coef = fit_logit(x, np.eye(3)[action], np.ones(300), np.zeros((300, 3)), np.full(3, FLAT_PRIOR))
+    np.testing.assert_allclose(
+        probabilities_of(x @ coef), MNLogit(action, x).fit(disp=0).predict(), atol=1e-6
+    )

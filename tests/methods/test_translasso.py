@@ -32,7 +32,7 @@ def test_the_helpful_source_is_picked_and_reported(simulated):
     fit = simulated(TARGET, 60, (REVERSED, 300), (NEAR, 100), (REVERSED, 300))[1]()
     assert fit.source_table().loc[2, "used"].tolist() == [False, True, False]
     assert fit.source_table().loc[2, "error"].idxmin() == "source 2"
-    assert "source 2" in str(fit.summary()).partition("Sources used")[2]
+    assert "source 2  yes" in str(fit.summary())
 
 
 def test_a_source_at_another_level_still_helps(simulated):

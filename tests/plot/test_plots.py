@@ -75,7 +75,17 @@ def test_a_penalty_of_zero_keeps_a_linear_axis(fit_trial):
     assert list(drawn(ax, "pooled chosen").get_xdata()) == [0]
 
 
-def test_sources_show_relative_error_and_use(fit):
+def test_sources_show_their_difference_and_worth(fit):
+    ax, table = tq.plot.sources(fit), fit.source_table().groupby("source").mean()
+    table = table.loc[rows(ax)]
+    assert table["used"].tolist() == [1, 0, 1]
+    assert_allclose(drawn(ax, "used").get_xdata(), table.query("used == 1")["effect_difference"])
+    assert_allclose(drawn(ax, "not used").get_xdata(), table.query("used == 0")["effect_difference"])
+    assert ax.texts[0].get_text().startswith(f"worth {table['worth'].iloc[0]:.0f} of")
+
+
+def test_one_lassos_sources_show_relative_error_and_use(fit_trial):
+    fit = fit_trial(method=tq.TransLasso(separate_contrasts=False))
     ax, table = tq.plot.sources(fit), fit.source_table()
     ratio = (table["error"] / table["error_target_only"]).unstack("stage")
     assert_allclose(ax.collections[0].get_array(), ratio.loc[rows(ax)])

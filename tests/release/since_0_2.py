@@ -1,7 +1,6 @@
 """The calls and files that release 0.2.0 added, on simulated data.
 
-The tuned defaults may get better. When they do, give these calls the arguments that the changelog names for the old
-numbers, as `cases.OFF` does for 0.1.0.
+The tuned defaults may get better, so the numbers of the cases in `TUNED` hold only for the latest release.
 """
 
 import numpy as np
@@ -57,6 +56,8 @@ CASES = {
         for outcome in ("survival", "score", "event")
     },
 }
+
+TUNED = {name for name in CASES if "OLS" not in name}
 
 # How to make each, and what to read from it before it is saved and after it is loaded.
 FILES = {

@@ -55,7 +55,7 @@ def transfer_share(target: Gram, transfer: Floats, alone: Floats, seem_different
         s        = 1 - ramp(evidence) * (1 - best)
 
     `best` is the slope kept between 0 and 1, and the ramp rises from 0 to 1 over EVIDENCE_TO_LEAVE. The bar is
-    1/2, below which the target-only fit has the lower loss; or 1 if the sources are already `seem_different`, below
+    1/2, below which the target-only fit has the lower loss; or 1 if the sources already `seem_different`, below
     which some mixture has.
     """
     gap = alone - transfer

@@ -1,8 +1,8 @@
-"""Random-effect shrinkage where the L1 penalty is unsuited: the tasks' levels and the actions'."""
+"""Random-effect shrinkage where the L1 penalty is unsuited: tasks' levels, actions' levels, and small differences."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,9 @@ LEVEL_CAUTION = 3.0
 # A tuned method estimates the levels anew once a task's has moved by this many standard errors. Resampling hardly
 # ever moves one so far.
 LEVEL_MOVE = 3.0
+# The same caution for the differences in the pooled fit's terms, which makes a test at about 8%; and the target rows
+# that each of those terms needs for least squares to judge it.
+DIFFERENCE_CAUTION, ROWS_PER_DIFFERENCE = 1.5, 3
 
 
 def group_means(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
@@ -144,3 +147,33 @@ def action_ridge(problem: Problem, columns: Bools) -> Floats:
         by_action = design.take([0]).q_values(np.eye(1, len(columns), int(j))[0])[0, seen]
         ridge[j] = np.ptp(by_action) ** 2 * noise / (between * gram.effective_n)
     return ridge
+
+
+def with_difference_ridge(problem: Problem, columns: Bools) -> Problem:
+    """The correction's problem, with a ridge in place of the L1 penalty on these columns if together they differ.
+
+    The lasso looks for one large difference at a time, and misses several moderate ones. Least squares on the k
+    columns estimates each difference d with a variance v. As random effects the differences have the variance
+
+        between = (sum(d^2 / v) - k - DIFFERENCE_CAUTION sqrt(2 k)) / sum(1 / v),
+
+    and if that is positive a column gets the ridge `2 noise / (n (between + d^2))`. So a large difference
+    is shrunk less.
+    """
+    gram, n = problem.gram, problem.gram.effective_n
+    fitted = np.union1d(0, np.flatnonzero(columns | (problem.factors == 0)))
+    if not columns.any() or ROWS_PER_DIFFERENCE * len(fitted) > n:
+        return problem
+    inverse = np.linalg.pinv(gram.columns(fitted)[:, fitted], 1e-10, hermitian=True)
+    estimate = inverse @ problem.cross[fitted]
+    unexplained = problem.square - float(estimate @ problem.cross[fitted])
+    noise_per_row = max(unexplained, 1e-12 * problem.square + 1e-150) / (n - len(fitted))
+    is_judged = columns[fitted] & (np.diag(inverse) > 1e-10)
+    precisions, k = 1 / (noise_per_row * np.diag(inverse)[is_judged]), is_judged.sum()
+    excess = precisions @ estimate[is_judged] ** 2 - k - DIFFERENCE_CAUTION * np.sqrt(2 * k)
+    if excess <= 0:
+        return problem
+    variances = (excess / precisions.sum() + estimate[is_judged] ** 2) / 2
+    factors, ridge, at = problem.factors.copy(), problem.ridge.copy(), fitted[is_judged]
+    factors[at], ridge[at] = 0, noise_per_row / variances
+    return replace(problem, factors=factors, ridge=ridge)

@@ -15,7 +15,7 @@ from .basis import Basis
 from .lasso import Penalised
 from .paper import PaperTransLasso
 from .screening import Screen
-from .shrinkage import TaskLevels, task_levels
+from .shrinkage import TaskLevels, task_levels, with_difference_ridge
 from .tuned import Transfer, TunedLasso
 from .tuning import FEWEST_TO_VALIDATE, Choices, Folds, Tuned, assign_folds, tune
 
@@ -249,7 +249,10 @@ class TransLasso(Penalised):
         if target.whole.n:
             correction = self._tune_correction(sample, basis, target, pooled, levels, has_levels)
             corrects_a_term = bool(correction.coef[correction.step.factors > 0].any())
-            seem_different = corrects_a_term or misfits(target.whole, sample.y, pooled.coef)
+            has_ridge = bool(correction.step.ridge[1:].any())  # which has mended any misfit
+            seem_different = corrects_a_term or (
+                not has_ridge and misfits(target.whole, sample.y, pooled.coef)
+            )
         for name, step in (("pooled", pooled), ("correction", correction)):
             if step and step.curve:
                 report.curves[name] = step.curve
@@ -268,6 +271,8 @@ class TransLasso(Penalised):
         design = target.whole.design
         residuals = [sample.y - design.dot(coef) for coef in (pooled.coef, *pooled.fold_coefs)]
         problem = Problem(target.whole, residuals[0], factors, ridge)
+        if self.team:  # one lasso on all the terms keeps the numbers of release 0.1.0
+            problem = with_difference_ridge(problem, (pooled.coef != 0) & (factors > 0))
         choices = Choices(
             self.lambda_target,
             self.relax,

@@ -29,7 +29,7 @@ from .stage import FUTURE, REWARD, UNEXPLAINED, Stage
 # By part of the response. An action is studied because it is thought to have an effect that varies, and the user's
 # formulas are trusted to omit nothing until the data say otherwise.
 ABSENT = {
-    REWARD: Absent(main_effects=0.0, modifiers=0.0, source_differences=0.8, stage_differences=0.6),
+    REWARD: Absent(main_effects=0.0, modifiers=0.0, source_differences=0.7, stage_differences=0.6),
     FUTURE: Absent(main_effects=0.2, modifiers=0.7, source_differences=0.9, stage_differences=0.8),
     UNEXPLAINED: Absent(main_effects=0.9, modifiers=0.9, source_differences=0.9, stage_differences=0.9),
 }

@@ -39,7 +39,7 @@ def unrelated_sources(
     """
     scores = [_Scores(group, n_tasks) for group in groups]
     sources = sorted({int(k) for pilot in pilots for k in pilot.posterior.data.task if k})
-    noise = _log_ratios(rewards, [pilot.posterior.noise[None] for pilot in rewards], n_tasks)
+    noise = _log_ratios(rewards, [pilot.by_task.noise[None] for pilot in rewards], n_tasks)
     spread = _log_ratios(pilots, [_modifier_variances(pilot) for pilot in pilots], n_tasks)
     log_odds = np.log(PRIOR_ODDS) + _log_factors(*noise, NOISE_RATIOS)
     # A like spread does not make a source related.
@@ -71,7 +71,7 @@ class _Scores:
         is_contrast, both = np.zeros(len(kind), bool), np.zeros((2, len(kind), len(pilots), n_tasks))
         for t, (pilot, at) in enumerate(zip(pilots, places, strict=True)):
             kind[at], is_contrast[at] = pilot.terms.penalised().kind, pilot.terms.is_contrast
-            both[:, at[:, None], t, pilot.posterior.data.task] = pilot.posterior.by_task()
+            both[:, at[:, None], t, pilot.posterior.data.task] = pilot.by_task.scores
         self._tasks, kind = both[:, is_contrast], kind[is_contrast]
         priors = [Prior.guess(kind, has_sources, len(pilots) > 1) for has_sources in (False, True)]
         self._one, self._two = ((each.variances(common_unit(pilots)), each.weights[kind]) for each in priors)

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,14 +19,19 @@ from .prior import MODIFIER, PROGNOSTIC, Absent, Prior
 from .summaries import Summaries, Terms, matched, stacked
 from .terms import log_marginal, stage_sums
 
-# A pilot fit starts from this share of the response's variance as its noise. From all of it, many effects of one
+# A pilot fit first holds the noise at this share of the response's variance. From all of it, many effects of one
 # size would pass for noise, and stay there.
-FIRST_NOISE = 0.25
+FIRST_NOISE = 0.15
 # It starts from a ridge regression with this prior standard deviation, in the response's. From 0 it would miss terms
 # that matter only together, such as a score before and after. Beyond so many terms that takes too long, and it does.
 RIDGE_SIZE, MOST_FOR_RIDGE = 0.25, 300
 # A covariate is prognostic if a pilot fit puts its coefficient so many posterior standard deviations from 0.
 PROGNOSTIC_Z = 1.3
+
+
+class ByTask(NamedTuple):
+    scores: Floats  # the information and then the score, by term and block
+    noise: Floats  # by block
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,29 @@ class Pilot:
         found[self.terms.is_contrast] = self.terms.modifiers @ (mean**2 > PROGNOSTIC_Z**2 * variance) > 0
         return found & (self.terms.kind == MODIFIER)
 
+    @cached_property
+    def by_task(self) -> ByTask:
+        """What each task says, from this fit or from one to the task alone, whichever leaves it less noise.
+
+        Sources that disagree cannot all fit one set of coefficients. The fit then follows one of them, and the
+        others look noisy. A small task, though, needs the others to find its baseline.
+        """
+        data = self.posterior.data
+        found = ByTask(np.array(self.posterior.by_task()), self.posterior.noise.copy())
+        for block in range(len(data.task)) if data.side.sum() > 1 else []:
+            own = pilot_fit(self.terms, data.alone(block)).posterior
+            if own.noise[0] < found.noise[block]:
+                found.scores[..., block], found.noise[block] = np.array(own.by_task())[..., 0], own.noise[0]
+        return found
+
 
 def pilot_fit(terms: Terms, data: Summaries, start: Floats | None = None) -> Pilot:
     noise = FIRST_NOISE * data.noise(data.total_squares)
     posterior = Posterior(
         data, terms.kind, data.unit, noise, _ridge_start(data, noise) if start is None else start
     )
+    if start is None:
+        posterior.ascend(learns_prior=False, learns_noise=False)
     return Pilot(terms, posterior.ascend(learns_prior=True, learns_noise=True))
 
 

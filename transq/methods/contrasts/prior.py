@@ -4,9 +4,9 @@
     sources at stage t    theta_t + shift + own shift_t      shift  ~ N(0, (1 - r) d^2),   own shift_t ~ N(0, r d^2)
 
 A component is a size s, a source difference d and a stage share r, each from a grid. Its weight is
-`P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. P(s) and P(r)
-are estimated from those terms (empirical Bayes), starting from a guess that counts as a few terms more. P(d) is chosen
-from a short list, because one unlucky term would bend a free estimate toward itself, and so shut out a good source.
+`P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. They are
+estimated from those terms (empirical Bayes), starting from a guess that counts as a few terms more. The contrasts' P(d)
+is instead chosen from a short list: one unlucky term would bend a free estimate, and so shut out a good source.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class Pattern(NamedTuple):
     odds: tuple[float, ...]  # of the differences above 0
 
 
-# The first is the guess, and holds for the baseline's terms throughout.
+# The first is the guess for every kind of term.
 PATTERNS = {
     "a few terms differ": Pattern(0.6, (0.02, 0.2), (1, 1, 1, 1)),
     "most differ a little": Pattern(0.25, (0.3, 0.9), (1, 2, 0.3, 0.01)),
@@ -118,21 +118,24 @@ class Prior:
     def given(self, counts: Floats) -> Prior:
         """This guess, updated by the expected number of terms of each kind in each component (the M step).
 
-        All the contrasts have one P(r). What the guess rules out stays so.
+        All the contrasts have one P(r), and only the baseline's P(d) is estimated. What the guess rules out stays so.
         """
         counts = counts[:UNPENALISED, :-1].reshape(*self.size.shape, -1, self.share.shape[-1])
         size, share = counts.sum(axis=(2, 3)), counts.sum(axis=(1, 2))
         share[_CONTRASTS] = share[_CONTRASTS].sum(axis=0)
-        return Prior(
-            _normalised(GUESS_WEIGHT * self.size + size * (self.size > 0)),
-            self.difference,
-            _normalised(GUESS_WEIGHT * self.share + share * (self.share > 0)),
-        )
+        difference = np.zeros(self.difference.shape)
+        difference[BASELINE] = np.add.reduceat(counts[BASELINE].sum(axis=2), [0, _NEGLIGIBLE])
+        pairs = zip(self._tables, (size, difference, share), strict=True)
+        return Prior(*(_normalised(GUESS_WEIGHT * guess + seen * (guess > 0)) for guess, seen in pairs))
 
     def penalty(self, other: Prior) -> float:
         """The weighted Kullback-Leibler divergence from this guess to the other's estimated probabilities."""
-        share = special.rel_entr(self.share, other.share)[: MAIN + 1]
-        return GUESS_WEIGHT * float(special.rel_entr(self.size, other.size).sum() + share.sum())
+        size, difference, share = map(special.rel_entr, self._tables, other._tables)
+        return GUESS_WEIGHT * float(size.sum() + difference.sum() + share[: MAIN + 1].sum())
+
+    @property
+    def _tables(self) -> tuple[Floats, Floats, Floats]:
+        return self.size, self.difference, self.share
 
     def options(self, feature: str, absent: float) -> list[tuple[float, Prior]]:
         """The guesses to choose among for one of the fields of `Absent`, each with its prior probability."""
