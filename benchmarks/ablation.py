@@ -19,7 +19,7 @@ import transq as tq
 from transq.methods import shrinkage
 from transq.methods.contrasts import estimator, gestimation, guard, overlap, pooling, prior, stage, summaries
 
-from . import accuracy, cohorts, courses, designs, wider
+from . import accuracy, cohorts, designs, sepsis, wider
 from .common import options, print_table, ratio_se, repeat
 
 
@@ -44,6 +44,18 @@ class LowRisk:
         return {"loss": (fit.params[1, "a"] + 0.2) ** 2}
 
 
+class Sepsis:
+    """500 target stays and the paper's source. The loss is against the best regime."""
+
+    def loss(self, method: Any, seed: int) -> dict[str, float]:
+        target, source = sepsis.tasks()
+        study = tq.sepsis.simulate(
+            {"target": (target, 500), "source": (source, sepsis.SOURCE_SIZE)}, [21, seed]
+        )
+        return {"loss": target.value("optimal") - target.value(study.fit(method=method, align="start"))}
+
+
+SEPSIS = "Sepsis (a quarter of the runs)"
 CASES: dict[str, Any] = wider.clean_cases(wider.DEVELOPMENT, None) | wider.spoilt_cases(cohorts.SPOILT)
 CASES |= {
     f"{name} (error)": Coefficients(design) for name, design in (designs.HARMFUL | designs.MIXED).items()
@@ -51,9 +63,9 @@ CASES |= {
 CASES |= {
     "A cohort at low risk (error)": LowRisk(),
     "Rewards that are changes in a score": wider.Case(cohorts.Cohorts(stages=2, size=0.3, early=4.0)),
-    "300 covariates, all modify a little": wider.Case(
-        courses.pair(200, 1500, covariates=300, scale=0.3, dense=0.05, stages=1)
-    ),
+    "Thirty sources of 8 subjects": wider.Case(cohorts.Cohorts(60, 8, 30)),
+    "40 subjects, 100 terms (error)": Coefficients({"target": (designs.PAPER, 40)}),
+    SEPSIS: Sepsis(),
 }
 
 
@@ -98,34 +110,30 @@ ABLATIONS = {
     "Least squares under poor overlap": Ablation([STRONG], patch=(overlap, "POOR", 0.0)),
     "Precisions": Ablation(["Uneven noise"], patch=(stage, "precisions", lambda *_: None)),
     "Dispersions": Ablation(
-        ["Heavy-tailed noise", "Skewed covariates", "Confounded and bent, 60 covariates"],
+        [SEPSIS],
         patch=(gestimation.Equations, "_dispersion", _no_dispersion),
     ),
     "Noise drawn toward the sources'": Ablation(
-        ["Twelve small confounded sources", "A target of 20"], patch=(summaries, "NOISE_DF", 0)
+        ["Thirty sources of 8 subjects"], patch=(summaries, "NOISE_DF", 0)
     ),
-    "Confounders always in the baseline": Ablation(
-        [STRONG, "Confounded and bent, 60 covariates"], patch=(stage, "CONFOUNDER", prior.BASELINE)
-    ),
+    "Confounders always in the baseline": Ablation([STRONG], patch=(stage, "CONFOUNDER", prior.BASELINE)),
     "Prognostic modifiers": Ablation(
-        ["100 covariates", "Random coefficients"],
+        ["100 covariates"],
         patch=(pooling.Pilot, "prognostic", property(_none_prognostic)),
     ),
-    "Tiny modifiers": Ablation(
-        ["300 covariates, all modify a little"], patch=(prior.Prior, "guess", classmethod(_no_tiny_modifiers))
-    ),
+    "Tiny modifiers": Ablation([SEPSIS], patch=(prior.Prior, "guess", classmethod(_no_tiny_modifiers))),
     "Estimated probabilities": Ablation(["30 covariates, all modify"], patch=(prior, "GUESS_WEIGHT", 1e6)),
     "Patterns of differences": Ablation(
-        ["A source that differs in every effect", "A reversed source"],
+        ["A reversed source"],
         patch=(prior, "PATTERNS", FIRST_PATTERN),
     ),
     "Features that may be absent": Ablation(
-        ["Random coefficients", "Ten alike stages"],
+        ["Ten alike stages"],
         patch=(estimator, "ABSENT", dict.fromkeys(estimator.ABSENT, prior.Absent(0, 0, 0, 0))),
     ),
     "The ridge start": Ablation(["Nearly collinear covariates"], patch=(pooling, "MOST_FOR_RIDGE", 0)),
     "The low first noise": Ablation(
-        ["30 covariates, all modify", "300 covariates, all modify a little"],
+        ["40 subjects, 100 terms (error)"],
         patch=(pooling, "FIRST_NOISE", 1.0),
     ),
     "Shared stages": Ablation(["Ten alike stages"], {"share_stages": False}),
@@ -136,7 +144,8 @@ ABLATIONS = {
     "The later residuals": Ablation(["An effect that the later formula omits"], {"carry_residuals": False}),
     "The guard": Ablation(["Two near and four reversed sources"], {"guard": False}),
     "The guard's test of the noise": Ablation(
-        [SPOILT + "the outcome over 12", SPOILT + "few events"], patch=(guard, "NOISE_RATIOS", (1, 1))
+        [SPOILT + "one outcome of 999", "Twelve small confounded sources"],
+        patch=(guard, "NOISE_RATIOS", (1, 1)),
     ),
     "The guard's test for a source that is scaled down": Ablation(
         ["A cohort at low risk (error)"], patch=(guard._Scores, "with_target", _never_scaled)
@@ -166,12 +175,13 @@ def main(args: argparse.Namespace) -> None:
     whole, rows = {}, []
     for name in args.only:
         for design in ABLATIONS[name].designs:
+            runs = argparse.Namespace(jobs=args.jobs, runs=args.runs // (4 if design == SEPSIS else 1))
             if design not in whole:
-                whole[design] = repeat(loss, args, design, None)["loss"]
-            without = repeat(loss, args, design, name)["loss"]
+                whole[design] = repeat(loss, runs, design, None)["loss"]
+            without = repeat(loss, runs, design, name)["loss"]
             rows.append({"Mechanism": name, "Design": design, "Ratio": ratio_se(without, whole[design])})
     print_table(f"The value lost without each mechanism over that lost with it, in {args.runs} runs", rows)
 
 
 if __name__ == "__main__":
-    main(options(__doc__, 100, ABLATIONS))
+    main(options(__doc__, 60, ABLATIONS))
