@@ -61,6 +61,7 @@ nav:
       - docs/rules.md
       - docs/methods.md
       - docs/contrasts.md
+      - docs/confounding.md
       - docs/inference.md
       - docs/online.md
       - docs/plots.md

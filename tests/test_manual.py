@@ -1,6 +1,5 @@
 """The docstrings, the API reference and the list of constants agree with the code."""
 
-import ast
 import dataclasses
 import importlib
 import inspect
@@ -63,7 +62,7 @@ def test_the_api_reference_has_every_public_name():
 def test_the_manual_lists_every_tuning_constant_with_its_value():
     text, listed = (ROOT / "docs" / "constants.md").read_text("utf-8"), {}
     for module, name, value in re.findall(r"^\| `([\w.]+)` \| `(\w+)` \| (.+?) \|", text, re.MULTILINE):
-        listed[module, name] = ast.literal_eval(value)
+        listed[module, name] = eval(value, {})
     found = {}
     for package in ("solvers", "methods", "inference", "diagnostics"):
         for path in ROOT.glob(f"transq/{package}/**/*.py"):

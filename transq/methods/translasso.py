@@ -186,7 +186,8 @@ class TransLasso(Penalised):
                 shares, sources = chosen, Folds.split(sample, chosen, *deal)
         elif counts[0] and not can_validate and (self.guard or self.lambda_target is None):
             report.warnings.append(
-                "the target is too small to cross-validate, so theory sets its penalty and no source is checked"
+                "the target is too small to cross-validate, so theory sets its penalty"
+                + (" and no source is checked" if sample.pool is None else "")
             )
         shares[0] = 1.0 if self.pool_target else 0.0
         pool = sources + target if self.pool_target else sources
