@@ -21,8 +21,8 @@ from .results import Training, draw_up
 from .study import ByStage, Prepared, StageModel, prepare, specify, with_censoring, with_propensities
 from .study.by_stage import is_formula
 from .study.specification import action_columns, texts_by_stage
-from .trajectories import Table, explaining, locate, per_stage
-from .trajectories.weights import names_columns
+from .trajectories import Table, as_column, explaining, locate, per_stage
+from .trajectories.weights import is_by_row, names_columns
 
 
 def qlearn(
@@ -158,6 +158,8 @@ class Call:
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
             raise TransQError("The formula comes first, and then the data.")
+        for name in ("action", "id", "stage", "task", "feasible", "weights", "propensity", "censoring"):
+            object.__setattr__(self, name, as_column(getattr(self, name)))
         for name, value in vars(self).items():
             if name not in ("weights", "propensity") and isinstance(value, np.ndarray | pd.Series | pd.Index):
                 raise TransQError(
@@ -233,7 +235,9 @@ class Call:
     ) -> Fit:
         with _within_memory(), one_thread():
             training = learn(prepared, self.methods(prepared))
-            record, notices = draw_up(training, self.describe(), self.weights, propensities, censoring)
+            record, notices = draw_up(
+                training, self.describe(len(prepared.codings)), self.weights, propensities, censoring
+            )
         for notice in notices:
             warn(*notice)
         return Fit(training.policy, record, training)
@@ -281,15 +285,16 @@ class Call:
             method.check_terms(terms)
         return methods
 
-    def describe(self) -> dict[str, str]:
+    def describe(self, n_stages: int = 0) -> dict[str, str]:
         """The arguments that differ from their defaults, as text."""
         shown = {}
         for name, value in vars(self).items():
-            is_array = isinstance(value, np.ndarray | pd.Series | pd.Index)
-            if is_array or (
-                name == "weights" and not (isinstance(value, str | None) or names_columns(value))
+            if name in ("weights", "propensity") and is_by_row(
+                value, n_stages if name == "propensity" else 0
             ):
                 shown[name] = "<array>"
+            elif name == "propensity" and isinstance(value, list):
+                shown[name] = f"[{', '.join('<array>' if is_by_row(v) else _describe(v) for v in value)}]"
             elif name not in ("formula", "method") and value != getattr(Call, name, None):
                 shown[name] = _describe(value)
         return shown
@@ -326,8 +331,6 @@ def _within_memory() -> Iterator[None]:
 
 
 def _describe(value: Any) -> str:
-    if isinstance(value, np.ndarray | pd.Series | pd.Index) or (isinstance(value, tuple) and len(value) > 20):
-        return "<array>"
     if isinstance(value, list):
         return f"[{', '.join(map(_describe, value))}]"
     return getattr(value, "__name__", "<function>") if callable(value) else show(value)

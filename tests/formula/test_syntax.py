@@ -198,7 +198,7 @@ def test_code_that_reads_other_rows_is_warned_of(frame, term):
         ("y ~", "cannot be read"),
         ("y ~ a ~ x", "cannot be read"),
         ("y ~ a + 2", "cannot be read"),
-        ("y:z ~ a", "not a valid term"),
+        ("y:z ~ a", "a range such as 1:3"),
         ("g ~ a", "must be numbers"),
         ("y ~ a + lag(x)", "needs long data"),
         ("y ~ a + Intercept", "Intercept"),

@@ -73,6 +73,8 @@ def _equalities(tree: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:
                 left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], comparators=[right]
             ):
                 yield (right, left) if _literals(left) else (left, right)
+            case ast.Call(func=ast.Name(id="_in_"), args=[left, right]):
+                yield left, right
             case ast.Call(func=ast.Attribute(value=owner, attr="isin" | "eq" | "ne"), args=[*first, labels]):
                 yield first[0] if first else owner, labels
 

@@ -9,19 +9,23 @@ import re
 from ..errors import TransQError
 
 # Each operator travels through patsy as a word, since Python's tokenizer refuses some of them.
-OPERATOR_WORDS = {"%in%": "_in_", "%%": "_mod_", "%/%": "_div_", "!": "_not_"}
+IN = "_in_"  # also the function that `%in%` becomes
+OPERATOR_WORDS = {"%in%": IN, "%%": "_mod_", "%/%": "_div_", "!": "_not_"}
 _PYTHON = {
     # These bind less tightly than comparisons, as they do in R.
     **{"&": " and ", "|": " or ", "_not_": " not "},
     # `x %in% s` is parsed as `x @ _in_ @ s`, and put right by `_Specials`.
-    **{word: f"@ {word} @" for word in ("_in_", "_mod_", "_div_")},
+    **{word: f"@ {word} @" for word in (IN, "_mod_", "_div_")},
     **{f"as.{name}": f"as_{name}" for name in ("numeric", "integer", "character", "logical")},
     **{"as.factor": "factor", "as.double": "as_numeric", "is.na": "is_na"},
     **{"include.lowest": "include_lowest", "Boundary.knots": "boundary_knots"},
 }
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # a pattern for quoted text, which is never rewritten
-_TOKEN = re.compile(rf"{STRING}|[\w.]+|[&|]")
-_RANGE = re.compile(rf"{STRING}|(?<![\w.])(-?\d+) *: *(-?\d+)(?![\w.])")
+_TOKEN = re.compile(rf"{STRING}|[\w.]+|[=!<>]=|\S| +")
+# R's operators of Python's one level of * and /, from the one that binds most tightly.
+_LEVELS = (("_to_",), (IN, "_mod_", "_div_"), ("*", "/", "%", "//", "@"))
+_SIGNS = {ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.FloorDiv: "//", ast.MatMult: "@"}
+_OPERATIONS = {sign: kind for kind, sign in _SIGNS.items()} | {"_mod_": ast.Mod, "_div_": ast.FloorDiv}
 _LONG_SUM = 64  # terms, beyond which a sum is regrouped so that it does not overflow the stack
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NA": math.nan, "NULL": None}
@@ -36,8 +40,8 @@ REMEDIES = {
     "s": "Write ns(x, 4) or bs(x, 5).",
     "rcs": "Write ns(x, 4).",
     "pspline": "Write ns(x, 4) or bs(x, 5).",
-    "cbind": "The left side is one reward. For a share, write successes / (successes + failures).",
-    "strata": "Write C(x) to give each stratum its own level.",
+    "cbind": "The left side is one reward. For grouped events, write successes / (successes + failures), and give "
+    "weights= a column with those totals. Each row then counts as one subject, so a row for each subject is better.",
     "cluster": "Give cluster= to bootstrap() and evaluate().",
     "mean": "Write center(x) for x - mean(x), or give the number.",
     "sd": "Write standardize(x), or give the number.",
@@ -50,13 +54,10 @@ REMEDIES = {
 
 def parse_code(code: str, name: str) -> ast.expr:
     """The syntax tree of one term, which is shown to the user as `name`."""
-    python = _TOKEN.sub(lambda match: _PYTHON.get(match.group(), match.group()), code).strip()
-    for text in (python, _RANGE.sub(_sequence, python)):  # 1:3 is a sequence where Python cannot read it
-        try:
-            tree = ast.parse(text, mode="eval").body
-        except (SyntaxError, ValueError):
-            continue
-        return _Specials().visit(tree)
+    try:
+        return _Specials().visit(ast.parse(_as_python(code), mode="eval").body)
+    except (SyntaxError, ValueError):
+        pass
     remedy = "Put a column name with spaces or signs in backticks: `like this`."
     if re.search(r"\w *= *[^=]", code) and "(" not in code:
         remedy = "To compare, write ==."
@@ -67,42 +68,63 @@ def parse_code(code: str, name: str) -> ast.expr:
     raise TransQError(f"{name[:200]!r} is not a valid term. {remedy}")
 
 
-def _sequence(match: re.Match[str]) -> str:
-    return match.group() if match[1] is None else f"seq({match[1]}, {match[2]})"
+def _as_python(code: str) -> str:
+    """The code with Python's operators. R's `!` takes all that follows it up to an & or a |, so it gets brackets."""
+    parts: list[str] = []
+    opened: list[str] = []  # brackets, and a "!" for each one that was added
+    for token in _TOKEN.findall(code):
+        while opened[-1:] == ["!"] and token in (*"&|,)]}", "and", "or"):
+            parts.append(")")
+            opened.pop()
+        if token == "_not_":
+            parts.append("(")
+            opened.append("!")
+        elif token in tuple("([{"):
+            opened.append(token)
+        elif token in tuple(")]}") and opened:
+            opened.pop()
+        is_range = (
+            token == ":" and [b for b in opened if b != "!"][-1:] in ([], ["("]) and "lambda" not in parts
+        )
+        parts.append("@ _to_ @" if is_range else _PYTHON.get(token, token))
+    return ("".join(parts) + ")" * opened.count("!")).strip()
 
 
 class _Specials(ast.NodeTransformer):
-    """Gives R's %operators% their meaning and their precedence, which is above that of * and /."""
+    """Gives R's `:` and its %operators% their meaning and their precedence, which is above that of * and /."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         summands = _summands(node)
         if len(summands) > _LONG_SUM:
             return _balanced([self.visit(summand) for summand in summands])
+        if type(node.op) not in _SIGNS:
+            self.generic_visit(node)
+            return node
+        operands, signs = _chain(node)
+        operands = [self.visit(operand) for operand in operands]
+        for level in _LEVELS:
+            while (i := next((i for i, sign in enumerate(signs) if sign in level), None)) is not None:
+                operands[i : i + 2] = [_applied(signs.pop(i), *operands[i : i + 2])]
+        return operands[0]
+
+
+def _chain(node: ast.expr) -> tuple[list[ast.expr], list[str]]:
+    """The operands and operators of a product, without looking into brackets."""
+    operands, signs, start = [], [], node.col_offset
+    while isinstance(node, ast.BinOp) and type(node.op) in _SIGNS and node.col_offset == start:
+        operands.append(node.right)
+        signs.append(_SIGNS[type(node.op)])
+        node = node.left
         match node:
-            case ast.BinOp(
-                left=ast.BinOp(
-                    left=left, op=ast.MatMult(), right=ast.Name(id="_in_" | "_mod_" | "_div_" as word)
-                ),
-                op=ast.MatMult(),
-                right=right,
-            ):
-                is_bracketed = left.col_offset > node.left.col_offset
-                if (
-                    isinstance(left, ast.BinOp)
-                    and isinstance(left.op, ast.Mult | ast.Div)
-                    and not is_bracketed
-                ):
-                    operands = self.visit(left.right), self.visit(right)
-                    return ast.BinOp(self.visit(left.left), left.op, _special(word, *operands))
-                return _special(word, self.visit(left), self.visit(right))
-        self.generic_visit(node)
-        return node
+            case ast.BinOp(op=ast.MatMult(), right=ast.Name(id=word)) if word in _LEVELS[0] + _LEVELS[1]:
+                signs[-1], node = word, node.left
+    return [node, *reversed(operands)], signs[::-1]
 
 
-def _special(word: str, left: ast.expr, right: ast.expr) -> ast.expr:
-    if word == "_in_":
-        return ast.Compare(left, [ast.In()], [right])
-    return ast.BinOp(left, ast.Mod() if word == "_mod_" else ast.FloorDiv(), right)
+def _applied(sign: str, left: ast.expr, right: ast.expr) -> ast.expr:
+    if sign in _OPERATIONS:
+        return ast.BinOp(left, _OPERATIONS[sign](), right)
+    return ast.Call(ast.Name(IN if sign == IN else "seq", ast.Load()), [left, right], [])
 
 
 def _summands(node: ast.expr) -> list[ast.expr]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import copy
+import functools
 import math
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -18,13 +20,13 @@ from ..arrays import Bools, any_of
 from ..errors import TransQError, TransQWarning, count, holding_warnings
 from ..trajectories import Column, Rows, read_column
 from .functions import KNOWN, Categorical
-from .operators import OPERATORS, Comparer, Rewriter
+from .missing import listed_in, tolerance
+from .operators import OPERATORS, Rewriter, compare, logical, number
 from .scope import Scope
+from .survival import arguments_of
 from .transforms import TRANSFORMS, State, users_transform
 from .whitelist import Restricted
 
-_AWARE_OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_MOST_UNKNOWNS = 8  # comparisons with a missing value whose answers are tried both ways
 _MOST_MARGINS = 256  # a product with more counts as one variable
 
 
@@ -66,9 +68,10 @@ class Expression:
         self.may_be_missing: set[int] = set()  # the variables whose NaN the code itself deals with
         self.is_column = column is not None
         self.is_category = False  # the whole of it is inside C()
-        self.is_survival = False  # it is Surv(), whose columns are the time, the event and tau
+        self.is_survival = False  # it is Surv(), whose columns are those of `survival.survival`
         self._gives_labels = False  # text from it is a category, as in R, even if it reads as a number
-        self._has_r_logic = False  # a comparison with a missing value is unknown, as in R, and not False
+        self.listed: set[int] = set()  # the variables that, if missing, count as none of the labels of %in%
+        self._as_in_pandas = False  # a comparison with a missing value is False, and not unknown as in R
         self.powers: Counter[Any] = Counter({(column, 0): 1})  # what it is a product of, to find margins
         if column is None:
             self._compile()
@@ -104,13 +107,8 @@ class Expression:
                         raise TransQError(
                             f"In {self.name}, Surv() must be the whole left side, without final()."
                         )
-                case ast.Call(func=ast.Name(id="is_na"), args=args):
-                    self.may_be_missing |= _variables_in(*args)
-                    self._has_r_logic = True
-                case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args) if (
-                    name in _AWARE_OF_MISSING
-                ):
-                    self.may_be_missing |= _variables_in(owner) or _variables_in(*args[:1])
+        self.may_be_missing, self._as_in_pandas = tolerance(tree, self.functions)
+        self.listed = listed_in(tree) & self.may_be_missing
         self._program = compile(ast.fix_missing_locations(Rewriter().visit(tree)), "<formula>", "eval")
 
     def _powers(self, node: ast.expr) -> Counter[Any] | None:
@@ -132,6 +130,17 @@ class Expression:
     def current(self) -> set[str]:
         """The columns it reads from the row itself."""
         return {v.name for v in self.variables if not v.lag}
+
+    @functools.cached_property
+    def survival_parts(self) -> dict[str, Expression]:
+        """Those of `start`, `time` and `event` that its Surv() is given. With a start, the time is the stop."""
+        parts = arguments_of(self.code) if self.is_survival else {}
+        return {role: Expression(_spelt(code), code, self.functions) for role, code in parts.items()}
+
+    def outcome(self) -> set[str]:
+        """The columns of a reward, less the start of Surv(), which is known beforehand."""
+        start = self.survival_parts.get("start")
+        return self.current() - (start.current() if start else set())
 
     @property
     def is_final(self) -> bool:
@@ -163,16 +172,20 @@ class Expression:
                 absent |= ~rows.reaches(v.lag) & (v.filled is None or rows.reaches(v.filled))
         return absent
 
-    def missing_inputs(self, rows: Rows, inputs: list[Column] | None = None) -> dict[str, Bools]:
-        """By column, the rows that lack a value which it needs."""
+    def missing_inputs(
+        self, rows: Rows, inputs: list[Column] | None = None, among: Bools | None = None
+    ) -> dict[str, Bools]:
+        """By column, the rows that lack a value which it needs. `among` some rows it needs them all."""
         found: dict[str, Bools] = {}
         for i, (v, column) in enumerate(zip(self.variables, inputs or self._inputs(rows), strict=True)):
-            if i not in self.may_be_missing:
-                missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
-                missing = missing & rows.is_last if v.is_final else missing
-                name = f"lag({v.name})" if v.lag else v.name
-                if missing.any():
-                    found[name] = found.get(name, False) | missing
+            missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
+            missing = missing & rows.is_last if v.is_final else missing
+            if i in self.may_be_missing:  # but a row that is absent is not a missing value
+                is_absent = ~rows.reaches(v.lag) if v.lag else np.False_
+                missing = missing & (is_absent if among is None else is_absent | among)
+            name = f"lag({v.name})" if v.lag else v.name
+            if missing.any():
+                found[name] = found.get(name, False) | missing
         return found
 
     def _inputs(self, rows: Rows) -> list[Column]:
@@ -184,7 +197,7 @@ class Expression:
     def evaluate(self, rows: Rows, state: list[State], is_condition: bool = False) -> Value:
         """The values, NaN where an input is missing. An empty `state` is learnt from these rows.
 
-        A condition is also NaN where it depends on a comparison with a missing value.
+        In a condition, a comparison with a missing value is always unknown.
         """
         inputs = self._inputs(rows)
         missing_by = self.missing_inputs(rows, inputs)
@@ -193,27 +206,19 @@ class Expression:
         complete = ~any_of(missing_by.values(), len(rows))
         if not complete.any():
             return Value(Column(np.full(len(rows), np.nan)), missing_by=missing_by)
-        given = (rows.take(complete), [column.take(complete) for column in inputs], state)
-        comparer = Comparer()
-        value = self._run(*given, comparer)
+        given = [column.take(complete) for column in inputs]
+        value = self._run(rows.take(complete), given, state, self._as_in_pandas and not is_condition)
         values = np.full((len(rows), *value.column.values.shape[1:]), np.nan)
         values[complete] = value.column.values
-        if is_condition or self._has_r_logic:
-            for flips in range(1, 2 ** min(comparer.n_unknown, _MOST_UNKNOWNS)):
-                other = self._run(*given, Comparer(flips)).column
-                same = (
-                    other.codes_among("", value.column.levels, strict=False)
-                    if value.column.levels
-                    else other.numbers()
-                )
-                values[complete] = np.where(values[complete] == same, values[complete], np.nan)
         value = Value(replace(value.column, values=values), value.contrast, missing_by)
         _refuse_infinity(self.name, value.column, rows)
         if (value.missing & complete).any():
-            missing_by[self.name] = value.missing & complete
+            missing_by |= self.missing_inputs(rows, inputs, among=value.missing)
+            if (is_undefined := value.missing & ~any_of(missing_by.values(), len(rows))).any():
+                missing_by[self.name] = is_undefined
         return value
 
-    def _run(self, rows: Rows, inputs: list[Column], state: list[State], comparer: Comparer) -> Value:
+    def _run(self, rows: Rows, inputs: list[Column], state: list[State], as_in_pandas: bool) -> Value:
         def transform(index: int, name: str, *args: Any, **kwargs: Any) -> Any:
             function = users_transform(self.functions[name]) if name in self.functions else TRANSFORMS[name]
             if index == len(state):
@@ -223,19 +228,17 @@ class Expression:
         def fill(values: Any, lag: int, filler: Any) -> Any:
             if isinstance(values, Categorical):
                 return replace(values, data=fill(values.data, lag, filler))
-            values = np.asarray(values)
+            values = np.asarray(number(values))
             is_numeric = values.dtype.kind in "biuf" and np.asarray(filler).dtype.kind in "biuf"
             filled = np.where(rows.reaches(lag), values.T.astype(float if is_numeric else object), filler).T
-            if is_numeric and isinstance(filler, bool) and np.isin(filled, (0, 1)).all():
-                filled = filled == 1
+            if is_numeric and isinstance(filler, bool) and np.isin(np.nan_to_num(filled), (0, 1)).all():
+                filled = logical(filled == 1, np.isnan(filled))
             return pd.Series(filled) if filled.ndim == 1 else filled
 
         def final(values: Any) -> Any:
-            return pd.Series(
-                np.where(
-                    rows.is_last, read_column(self.name, pd.Series(values)).require_numbers(self.name), 0.0
-                )
-            )
+            values = pd.Series(values)
+            numbers = read_column(self.name, values).require_numbers(self.name, values.name)
+            return pd.Series(np.where(rows.is_last, numbers, 0.0))
 
         complaint = next((column.complaint for column in inputs if column.complaint), None)
         names = {**KNOWN, **self.functions, **OPERATORS}
@@ -243,23 +246,25 @@ class Expression:
             "_transform": transform,
             "_fill": fill,
             "_final": final,
-            "_compare": comparer,
+            "_compare": functools.partial(compare, as_in_pandas=as_in_pandas),
             "__builtins__": {},
         }
-        names |= {f"_column{i}": self._series(column) for i, column in enumerate(inputs)}
+        for i, (variable, column) in enumerate(zip(self.variables, inputs, strict=True)):
+            names[f"_column{i}"] = self._series(column).rename(variable.name)
         try:
             with np.errstate(all="ignore"):
                 result = eval(self._program, names)
             if self._gives_labels and pd.api.types.infer_dtype(result) == "string":
                 result = result.astype("category")
             value = _read(self.name, result, len(rows))
-        except (TransQError, TransQWarning):
+        except TransQWarning:
             raise
         except Exception as error:
-            fault = (
-                complaint.error() if complaint else TransQError(f"{self.name} cannot be computed: {error}")
-            )
-            raise fault from error
+            if complaint:
+                raise complaint.error(is_term=not (self.is_survival or self.is_final)) from error
+            if isinstance(error, TransQError):
+                raise
+            raise TransQError(f"{self.name} cannot be computed: {error}") from error
         is_text = value.column.levels is not None and not value.column.is_boolean
         if is_text and not isinstance(result, Categorical) and any(column.levels for column in inputs):
             # Text made from doubtful text is as doubtful.
@@ -269,10 +274,10 @@ class Expression:
     def _series(self, column: Column) -> pd.Series:
         if column.levels is None:
             return pd.Series(column.values)
-        if column.is_boolean and not column.missing.any():
-            return pd.Series(column.values == 1)
-        if column.is_boolean:
+        if column.is_boolean and self._as_in_pandas and column.missing.any():
             return pd.Series(column.values)
+        if column.is_boolean:
+            return logical(pd.Series(column.values == 1), column.missing)
         codes = np.where(column.missing, -1, column.values).astype(np.int64)
         values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(column.levels, dtype=object)))
         if self.is_category and self.powers.total() == 1 and self.code not in self.powers:
@@ -283,6 +288,11 @@ class Expression:
 def count_margins(powers: Counter[Any]) -> int:
     """How many products divide this one, 1 and itself included."""
     return math.prod(n + 1 for n in powers.values())
+
+
+def _spelt(code: str) -> str:
+    """Code as a formula would have it."""
+    return re.sub(r"Q\('([^']*)'\)", lambda m: m[1] if re.fullmatch(r"[\w.]+", m[1]) else f"`{m[1]}`", code)
 
 
 def _unpickle(name: str, code: str, functions: bytes) -> Expression:
@@ -324,11 +334,6 @@ def _read(name: str, result: Any, n: int) -> Value:
         labels = list(dict.fromkeys(map(str, result.labels)))
         column = Column(column.recode([labels.index(str(label)) for label in result.labels]), tuple(labels))
     return Value(replace(column, complaint=None), result.contrast)
-
-
-def _variables_in(*nodes: ast.AST) -> set[int]:
-    names = [n.id for node in nodes for n in ast.walk(node) if isinstance(n, ast.Name)]
-    return {int(name.removeprefix("_column")) for name in names if name.startswith("_column")}
 
 
 class _Compiler(ast.NodeTransformer):

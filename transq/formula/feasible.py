@@ -12,8 +12,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
-from ..errors import TransQError, few, nearest, show
+from ..arrays import Bools, Floats
+from ..errors import TransQError, few, nearest, show, warn
 from ..trajectories import Rows, read_column
 from ..trajectories.columns import is_blank, label_key
 from ..trajectories.table import no_such_column
@@ -80,6 +80,7 @@ class Feasibility:
                 out[:, keys.index(label_key(label))] = _truth(
                     f"The condition {expression.name!r}", values, len(rows)
                 )
+                _warn_of_unlisted(expression, rows, label, np.asarray(values == 1))
         if self.column is not None:
             rows.table.raw(self.column)
             by_text: dict[str, list[float]] = {}
@@ -103,6 +104,17 @@ class Feasibility:
                     f"The condition {expression.name!r} depends on the other rows in the frame, so it means "
                     "something else for new data. Write its threshold as a number."
                 )
+
+
+def _warn_of_unlisted(condition: Expression, rows: Rows, label: Any, is_open: Bools) -> None:
+    """R's `%in%` is false of a missing value, by which a contraindication could lapse."""
+    for v in (condition.variables[i] for i in sorted(condition.listed)):
+        if (lapses := is_open & rows.get(v.name, v.lag).missing).any():
+            warn(
+                f"{v.name} is missing for {rows.describe(lapses)}, and %in% takes that for none of its labels, as in "
+                f"R. So {show(label)} is open there. To close it, add & !is.na({v.name}) to its condition.",
+                topic=f"{v.name} is missing in %in%",
+            )
 
 
 def _ask(function: Callable[..., Any], frame: pd.DataFrame, label: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +13,10 @@ import patsy
 from ..errors import few, nearest, show
 from ..trajectories import find_label, read_column
 from ..trajectories.columns import plain
+from .dialect import IN
 from .limits import check_length
-from .operators import number
+from .operators import among, is_logical, logical, number
+from .survival import survival
 
 
 @dataclass(frozen=True)
@@ -59,12 +62,14 @@ def _relevel(x: Any, ref: Any) -> Categorical:
     return replace(x if isinstance(x, Categorical) else Categorical(x), contrast=_Reference(ref))
 
 
-def _as_numeric(x: Any) -> pd.Series:
+def _as_numeric(x: Any) -> Any:
+    if isinstance(x, int | float | str | np.number | np.bool_):
+        return np.float64(x)
     if isinstance(x, Categorical) or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         raise ValueError(
             "R would give the factor's codes. Write them out, as in x.map({'low': 1, 'high': 2})"
         )
-    column = read_column("", pd.Series(x))
+    column = read_column("", pd.Series(number(x)))
     values = column.numbers()
     if values is None:
         raise ValueError(
@@ -78,11 +83,29 @@ def _as_character(x: Any) -> pd.Series:
     return pd.Series(x.data if isinstance(x, Categorical) else x).map(lambda value: str(plain(value)))
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
-    is_numeric = all(np.asarray(value).dtype.kind in "biuf" for value in (yes, no))
-    values = [np.asarray(value, None if is_numeric else object) for value in (yes, no)]
-    test = _as_numeric(test)
-    return pd.Series(np.where(test != 0, *values)).infer_objects().mask(test.isna())
+def _as_logical(x: Any) -> Any:
+    values = _as_numeric(x)
+    return logical(values != 0, pd.isna(values))
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """A condition, if each branch is one or is NA."""
+    if np.isscalar(test):
+        return np.nan if pd.isna(test) else yes if test else no
+    branches = [number(value) for value in (yes, no)]
+    is_numeric = all(np.asarray(value).dtype.kind in "biuf" for value in branches)
+    values = [np.asarray(value, None if is_numeric else object) for value in branches]
+    test, *values = np.broadcast_arrays(_as_numeric(test).to_numpy(), *values)
+    result = pd.Series(np.where(test != 0, *values)).infer_objects().mask(np.isnan(test))
+    if all(is_logical(value) or (np.isscalar(value) and pd.isna(value)) for value in (yes, no)):
+        return logical(result == 1, result.isna())
+    return result
+
+
+def _strata(*columns: Any) -> Categorical:
+    """A level for each combination of the columns' values."""
+    labels = pd.concat([_as_character(column) for column in columns], axis=1)
+    return Categorical(labels.agg(", ".join, axis=1))
 
 
 def _combine(*parts: Any) -> Any:
@@ -94,6 +117,10 @@ def _combine(*parts: Any) -> Any:
 
 
 def _seq(start: float, stop: float, by: float | None = None) -> Any:
+    if isinstance(start, pd.Series) or isinstance(stop, pd.Series):
+        raise ValueError(
+            "a range such as 1:3 needs numbers. An interaction x:z goes on the right side, outside I()"
+        )
     by = np.sign(stop - start) or 1 if by is None else by
     return start + by * np.arange(check_length(np.floor((stop - start) / by + 1e-10) + 1))
 
@@ -109,43 +136,26 @@ def _log(x: Any, base: float | None = None) -> Any:
 
 def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
     """The places go by R's name or by numpy's."""
-    return np.round(x, digits or decimals)
-
-
-def _survival(time: Any, event: Any = None, tau: Any = None) -> Any:
-    """The columns time, event and tau. The study makes rewards and censoring weights of them."""
-    if event is None or isinstance(tau, pd.Series):
-        raise ValueError(
-            "write Surv(time, event, tau=), with the time spent in that stage and not its start and stop"
-        )
-    if not isinstance(tau, int | float) or isinstance(tau, bool) or not 0 < tau < np.inf:
-        raise ValueError("it needs a positive tau=, the time since entry up to which survival is counted")
-    time, event = (
-        read_column("", pd.Series(each)).require_numbers("Each part of Surv()") for each in (time, event)
-    )
-    if (time < 0).any():
-        raise ValueError(f"some times are negative ({few(np.unique(time[time < 0]))})")
-    if not np.isin(event[~np.isnan(event)], (0, 1)).all():
-        raise ValueError(
-            f"the event holds {few(map(plain, np.unique(event)))}, but must be 1 for a death and otherwise 0. "
-            "Write a condition, such as status == 2"
-        )
-    return np.where(
-        np.isnan(time + event)[:, None], np.nan, np.column_stack([time, event, np.full(len(time), tau)])
-    )
+    return np.round(number(x), digits or decimals)
 
 
 def _extreme(pairwise: np.ufunc) -> Any:
-    return lambda *values: pd.Series(pairwise.reduce(np.broadcast_arrays(*map(number, values))))
+    return lambda *values: functools.reduce(pairwise, map(number, values))
 
 
-_MATHS = "abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh trunc"
+MATHS = tuple("abs ceil cos exp expm1 floor log10 log1p log2 sign sin sqrt tan tanh trunc".split())  # noqa: SIM905
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 KNOWN: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _MATHS.split()},
+    **{name: getattr(np, name) for name in MATHS},
     **{name: getattr(patsy, name) for name in CONTRASTS},
     **{"float": float, "int": int, "str": str, "bool": bool, "range": _range, "list": list},
-    **{"C": Categorical, "factor": _factor, "relevel": _relevel, "I": lambda x: x, "Surv": _survival},
+    **{
+        "C": Categorical,
+        "factor": _factor,
+        "relevel": _relevel,
+        "I": lambda x: x,
+    },
+    **{"Surv": survival, "strata": _strata, IN: among},
     **{
         "c": _combine,
         "seq": _seq,
@@ -157,6 +167,6 @@ KNOWN: dict[str, Any] = {
     },
     **{"pmin": _extreme(np.minimum), "pmax": _extreme(np.maximum)},
     **{"as_numeric": _as_numeric, "as_integer": lambda x: np.trunc(_as_numeric(x))},
-    **{"as_logical": lambda x: _as_numeric(x) != 0, "as_character": _as_character},
+    **{"as_logical": _as_logical, "as_character": _as_character},
     **{"np": np, "pd": pd},
 }

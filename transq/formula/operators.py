@@ -1,4 +1,8 @@
-"""Operators as an R user reads them, where pandas would give another answer without complaint."""
+"""Operators as an R user reads them, where pandas would give another answer without complaint.
+
+A condition that is unknown in some rows has pandas' nullable boolean type. A false & or a true |
+settles it, as in R.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +23,46 @@ def _is_text(values: Any) -> bool:
 
 
 def number(values: Any) -> Any:
-    """An operand of + or -, with True as 1: numpy would make True + True equal True."""
+    """An operand of arithmetic, with True as 1: numpy would make True + True equal True."""
     return values.astype(float) if hasattr(values, "dtype") and values.dtype.kind == "b" else values
 
 
+def is_logical(values: Any) -> bool:
+    return isinstance(values, bool) or (hasattr(values, "dtype") and values.dtype.kind == "b")
+
+
+def logical(values: Any, is_unknown: Any) -> Any:
+    """The condition, made unknown in these rows."""
+    if not np.any(is_unknown):
+        return values
+    if np.ndim(values) == 0:
+        return np.nan
+    if np.ndim(values) > 1:
+        raise ValueError("a missing value cannot be compared here")
+    return pd.Series(pd.arrays.BooleanArray(np.asarray(values, bool), np.asarray(is_unknown, bool)))
+
+
 def truth(values: Any) -> Any:
-    """An operand of &, | or ~, which may be coded as 0 and 1."""
-    if np.ndim(values) == 0 or not np.isin(values, (0, 1)).all():
-        raise ValueError("&, | and ~ need conditions, or columns of True/False or 0/1")
-    return values.astype(bool)
+    """An operand of &, | or ~, as 1, 0 or NaN."""
+    numbers, is_unknown = number(values), pd.isna(values)
+    is_constant = np.ndim(values) == 0 and not (is_logical(values) or is_unknown)
+    if is_constant or not (np.isin(numbers, (0, 1)) | is_unknown).all():
+        raise ValueError("&, | and ~ need conditions, such as k != 0, or columns of True/False or 0/1")
+    return numbers
+
+
+def both(left: Any, right: Any) -> Any:
+    left, right = truth(left), truth(right)
+    is_false = np.equal(left, 0) | np.equal(right, 0)
+    return logical(~is_false, ~is_false & (pd.isna(left) | pd.isna(right)))
+
+
+def either(left: Any, right: Any) -> Any:
+    return opposite(both(opposite(left), opposite(right)))
+
+
+def opposite(values: Any) -> Any:
+    return logical(np.equal(truth(values), 0), pd.isna(values))
 
 
 def ordered(values: Any) -> Any:
@@ -45,13 +80,14 @@ def among(values: Any, labels: Any) -> Any:
     if np.ndim(values) == 0 and not np.isscalar(values):
         raise ValueError("compare the column itself, and not C() or factor() of it")
     if np.ndim(values) != 1:
-        return np.isin(values, list(labels))
-    series, keys = pd.Series(values), {label_key(label) for label in labels}
+        return np.isin(values, list(labels))[()]
+    series, keys = pd.Series(number(values)), {label_key(label) for label in labels}
     if series.dtype.kind in "biuf":
         numbers = np.array([key for key in keys if isinstance(key, int | float)], dtype=float)
         fractions = numbers[numbers % 1 != 0].astype(np.float32)  # as a float32 column holds them
         return series.astype(float).isin([*numbers, *fractions.tolist()])
-    return series.isin([value for value in series.dropna().unique() if label_key(value) in keys])
+    found = series.isin([value for value in series.dropna().unique() if label_key(value) in keys])
+    return found | series.isna() if any(key != key for key in keys) else found
 
 
 def power(base: Any, exponent: Any) -> Any:
@@ -67,33 +103,21 @@ def times(left: Any, right: Any) -> Any:
             check_length(len(items) * n)
     if any(isinstance(side, pd.Series) and _is_text(side) for side in (left, right)):
         raise ValueError("text cannot be multiplied. For an interaction, write x:z outside I()")
-    return left * right
+    return number(left) * number(right)
 
 
-class Comparer:
-    """Runs an expression's comparisons, and counts those that meet a missing value.
-
-    Python answers False there, and True for !=. Bit i of `flips` reverses that answer in the i-th such
-    comparison, so that running the expression again shows which rows depend on it.
-    """
-
-    def __init__(self, flips: int = 0) -> None:
-        self.flips, self.n_unknown = flips, 0
-
-    def __call__(self, test: str, left: Any, right: Any) -> Any:
-        if test == "in":
-            result, is_unknown = among(left, right), pd.isna(left)
-        else:
-            sides = (left, right) if test in ("eq", "ne") else (ordered(left), ordered(right))
-            result, is_unknown = getattr(operator, test)(*sides), pd.isna(left) | pd.isna(right)
-        if not np.any(is_unknown):
-            return result
-        is_flipped = self.flips // 2**self.n_unknown % 2
-        self.n_unknown += 1
-        return result ^ is_unknown if is_flipped else result
+def compare(test: str, left: Any, right: Any, as_in_pandas: bool) -> Any:
+    """A comparison with a missing value is unknown, as in R; or else False, and True for !=."""
+    if test == "in":
+        result, is_unknown = among(left, right), pd.isna(left)
+    else:
+        sides = (left, right) if test in ("eq", "ne") else (ordered(left), ordered(right))
+        result, is_unknown = getattr(operator, test)(*map(number, sides)), pd.isna(left) | pd.isna(right)
+    return result if as_in_pandas else logical(result, is_unknown)
 
 
-OPERATORS = {f"_{function.__name__}": function for function in (number, truth, among, power, times)}
+OPERATORS = {f"_{f.__name__}": f for f in (number, both, either, opposite, among, power, times)}
+_CALLED = {ast.Pow: "_power", ast.Mult: "_times", ast.BitAnd: "_both", ast.BitOr: "_either"}
 _TESTS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 
 
@@ -106,18 +130,19 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        if isinstance(node.op, ast.Pow | ast.Mult):
-            return _call("_power" if isinstance(node.op, ast.Pow) else "_times", node.left, node.right)
+        if type(node.op) in _CALLED:
+            return _call(_CALLED[type(node.op)], node.left, node.right)
         if isinstance(node.op, ast.LShift | ast.RShift):
             raise TransQError("A formula has no << or >>. To compare, write < or >.")
-        if isinstance(node.op, ast.Add | ast.Sub | ast.BitAnd | ast.BitOr):
-            name = "_number" if isinstance(node.op, ast.Add | ast.Sub) else "_truth"
-            node.left, node.right = _call(name, node.left), _call(name, node.right)
+        if not isinstance(node.op, ast.BitXor):
+            node.left, node.right = _call("_number", node.left), _call("_number", node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        node.operand = _call("_truth" if isinstance(node.op, ast.Invert) else "_number", node.operand)
+        if isinstance(node.op, ast.Invert):
+            return _call("_opposite", node.operand)
+        node.operand = _call("_number", node.operand)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
@@ -131,7 +156,7 @@ class Rewriter(ast.NodeTransformer):
         elif type(sign) in _TESTS:
             return _call("_compare", ast.Constant(_TESTS[type(sign)]), left, right)
         found = _call("_compare", ast.Constant("in"), left, right)
-        return found if isinstance(sign, ast.Eq | ast.In) else ast.UnaryOp(ast.Invert(), found)
+        return found if isinstance(sign, ast.Eq | ast.In) else _call("_opposite", found)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

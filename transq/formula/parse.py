@@ -14,7 +14,7 @@ from typing import Any
 import patsy
 
 from ..errors import TransQError, few, warn
-from .dialect import OPERATOR_WORDS, STRING, parse_code
+from .dialect import IN, OPERATOR_WORDS, STRING, parse_code
 from .expression import Expression
 from .scope import Scope, resolve
 from .terms import expand
@@ -121,7 +121,9 @@ class _Names:
 def _is_random_effect(tree: ast.expr) -> bool:
     """Whether it is `x | g` and not a condition, such as `x > 0 | z > 0`."""
     is_bar = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.Or)
-    return is_bar and not any(isinstance(node, ast.Compare) for node in ast.walk(tree))
+    return is_bar and not any(
+        isinstance(node, ast.Compare) or getattr(node, "id", None) == IN for node in ast.walk(tree)
+    )
 
 
 def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequence[str] | str) -> Formula:

@@ -16,7 +16,7 @@ import patsy
 
 from ..errors import TransQError, nearest, user_frame
 from ..trajectories.table import no_such_column
-from .dialect import CONSTANTS, REMEDIES, SETTING_CONSTANTS
+from .dialect import CONSTANTS, IN, REMEDIES, SETTING_CONSTANTS
 from .functions import CONTRASTS, KNOWN
 from .transforms import TRANSFORMS
 from .whitelist import Restricted
@@ -27,7 +27,7 @@ Scope = Mapping[str, Any]
 _RESERVED = {"C", "I", "Q", "lag"}
 # How many of a function's first arguments are data. The rest are settings, which may be the caller's variables.
 _DATA_ARGUMENTS = {
-    **dict.fromkeys(("C", "factor", "relevel", "lag", "bs", "ns", "cr", "cc", "cut", "poly", "log"), 1),
+    **dict.fromkeys(("C", "factor", "relevel", "lag", "bs", "ns", "cr", "cc", "cut", "poly", "log", IN), 1),
     **dict.fromkeys((*CONTRASTS, "astype", "isin", "map", "c", "seq"), 0),
     "Surv": 2,
 }
@@ -153,11 +153,24 @@ class _Resolver(ast.NodeTransformer):
         else:
             self.function(node.func.id)
         name = getattr(node.func, "id", "") or getattr(node.func, "attr", "")
+        if name == "scale" and name not in self.functions:
+            _as_rs_scale(node)
         n_data = _DATA_ARGUMENTS.get(name, len(node.args))
         node.args = [*map(self.visit, node.args[:n_data]), *map(self.setting, node.args[n_data:])]
         for keyword in node.keywords:
             keyword.value = self.setting(keyword.value)
         return node
+
+
+def _as_rs_scale(call: ast.Call) -> None:
+    """Write out R's default, `scale=TRUE`, in a call with R's arguments. It then divides as R does, not as patsy."""
+    given = dict(zip(("x", "center", "rescale"), call.args, strict=False)) | {
+        k.arg: k.value for k in call.keywords
+    }
+    if len(call.args) == 3 and getattr(call.args[2], "id", None) in ("TRUE", "T"):
+        call.keywords.append(ast.keyword("scale", call.args.pop()))
+    elif given.keys() == {"x", "center"} and not isinstance(getattr(given["center"], "value", None), bool):
+        call.keywords.append(ast.keyword("scale", ast.Constant(True)))
 
 
 def _literal(name: str, value: Any) -> ast.expr:

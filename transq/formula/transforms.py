@@ -49,7 +49,9 @@ def _learn_scale(
     divisor = rescale if scale is None else scale
     if scale is True:
         squares = np.nansum((floats(x) - state["mean"]) ** 2, axis=0)
-        state["scale"] = np.where(squares > 0, np.sqrt(squares / (len(x) - 1)), 1.0).tolist()
+        state["scale"] = np.where(
+            squares > 0, np.sqrt(squares / (np.isfinite(floats(x)).sum(axis=0) - 1)), 1.0
+        ).tolist()
     elif divisor is not True:
         state["scale"] = float(divisor) or 1.0
     return state

@@ -48,6 +48,16 @@ class Vocabulary:
         flags = tuple(name for name, column in numeric.items() if _is_flag(column))
         return cls(labels, flags, {name: code_limits(column.values) for name, column in numeric.items()})
 
+    def of(self, expressions: Collection[Expression]) -> Vocabulary:
+        """The part that these expressions need."""
+        codes = {comparison.subject.code for comparison in comparisons(expressions)}
+        names = {v.name for expression in expressions for v in expression.variables}
+        return Vocabulary(
+            {code: labels for code, labels in self.labels.items() if code in codes},
+            tuple(name for name in self.flags if name in names),
+            {name: limits for name, limits in self.limits.items() if name in names},
+        )
+
     def check(
         self,
         table: Table,

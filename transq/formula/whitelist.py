@@ -14,7 +14,7 @@ _FUNCTIONS = frozenset(
     """abs ceil cos exp expm1 floor log log10 log1p log2 round sign sin sqrt tan tanh
     Treatment Sum Helmert Diff Poly ContrastMatrix C factor I lag final Surv float int str bool range list
     center standardize scale bs cr cc te cut ns poly c seq ifelse is_na relevel pmin pmax ceiling trunc
-    as_numeric as_integer as_logical as_character""".split()  # noqa: SIM905
+    as_numeric as_integer as_logical as_character strata _in_""".split()  # noqa: SIM905
 )
 _LIBRARIES = {
     "numpy": frozenset(

@@ -93,21 +93,6 @@ def compact(rows: Ints) -> Any:
     return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-def is_contradicted(choices: Choices, propensities: Floats) -> bool:
-    """Whether, in some task, the actions plainly did not follow these propensities. Each test is at 1 in 10,000."""
-    taken, groups = np.eye(propensities.shape[1])[choices.action], groups_of(choices.task)
-    for rows in groups:
-        x, w, p = choices.covariates[rows], choices.weights[rows], propensities[rows]
-        scores, variances = x.T @ (w[:, None] * (taken[rows] - p)), (x**2).T @ (w[:, None] ** 2 * p * (1 - p))
-        # The second term is Bernstein's, for an action that few rows took.
-        z_squared = scores**2 / (
-            variances + np.abs(scores) * np.abs(x * w[:, None]).max(axis=0)[:, None] / 3 + 1e-300
-        )
-        if special.chdtrc(1, z_squared.max()) * z_squared.size * len(groups) < 1e-4:
-            return True
-    return False
-
-
 class _Step:
     """One correction to the logits of some rows."""
 

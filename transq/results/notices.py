@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why, recording_notices
 from ..study.follow_up import FollowUp
 from ..study.lost_effects import lost_effects
+from ..study.strata import FEWEST_IN_STRATUM
 from .events import scarce_outcomes, separates
 from .policy import Policy
 from .record import StageRecord
@@ -48,12 +49,25 @@ def _lost_rows(training: Training) -> list[Notice]:
     if not counts:
         return []
     text = f"Rows were left out of the fit ({'; '.join(f'{c}: {n:,}' for c, n in counts.most_common())})."
+    text += _never_recorded(training.prepared, counts)
     if _is_selective(training):
         text += (
             " Subjects who stop, or make no further decision, are lost at a different rate from those who go "
             "on, which biases earlier stages even if values are missing at random: consider imputing them."
         )
     return [Notice(text, f"left out: {', '.join(sorted(map(str, counts)))}")]
+
+
+def _never_recorded(prepared: Prepared, causes: Iterable[Cause]) -> str:
+    """A sentence for each column that some tasks lack altogether."""
+    found, sentences = prepared.trajectories, []
+    for name in (cause.name for cause in causes if cause.why is Why.MISSING and cause.name in found.table):
+        is_recorded = ((found.positions >= 0) & ~found.table.column(name).missing[found.positions]).any(
+            axis=1
+        )
+        if lacking := np.setdiff1d(found.task, found.task[is_recorded]).tolist():
+            sentences.append(f" Task {few(found.layout.tasks[k] for k in lacking)} never recorded {name}.")
+    return "".join(sentences[:3])
 
 
 def _is_selective(training: Training) -> bool:
@@ -172,15 +186,23 @@ def _ended_yet_exposed(follow_up: FollowUp) -> int:
     return len(weights) if weights.size and weights.mean() > 1.05 else 0
 
 
+def _censoring_model(follow_up: FollowUp, has_covariates: bool) -> str:
+    is_stratified = any(getattr(each.model, "stratum", None) is not None for each in follow_up.exposures)
+    if has_covariates:
+        return "a stratified Cox model" if is_stratified else "a Cox model"
+    return "each arm's or stratum's Kaplan-Meier curve" if is_stratified else "one Kaplan-Meier curve"
+
+
 def _on_censoring(prepared: Prepared) -> list[str]:
     follow_up = prepared.follow_up
     if follow_up is None:
         return []
-    is_lost, is_target = np.asarray(follow_up.is_censored.any(axis=1)), prepared.trajectories.task == 0
+    is_lost = np.asarray((follow_up.is_censored | follow_up.is_extended).any(axis=1))
+    is_target = prepared.trajectories.task == 0
     has_covariates = any(exposure.model.x.size for exposure in follow_up.exposures)
     if follow_up.tau is not None:
         notes = ["Q-values and values are restricted mean survival times: the time lived before tau."]
-        verb, model = "were censored", "a Cox model" if has_covariates else "the Kaplan-Meier curve"
+        verb, model = "were censored", _censoring_model(follow_up, has_covariates)
     else:
         notes, verb, model = (
             [],
@@ -200,6 +222,16 @@ def _on_censoring(prepared: Prepared) -> list[str]:
             f"{' more' if has_covariates else ''} of the outcome."
         )
     notes.append(text)
+    if n_extended := int(follow_up.is_extended.sum()):
+        notes.append(
+            f"{count(n_extended, 'subject')} had the longest follow-up of their arm or stratum and were censored. As "
+            "in R's survfit, they count as alive until tau."
+        )
+    if n_pooled := sum(int(each.applies.sum()) for each in follow_up.exposures if each.is_fallback):
+        notes.append(
+            f"An arm or stratum with under {FEWEST_IN_STRATUM} rows takes the censoring curve of its whole task and "
+            f"stage. That holds for {count(n_pooled, 'row')}."
+        )
     if n_ended := _ended_yet_exposed(follow_up):
         notes.append(
             f"{count(n_ended, 'subject')} ended with a row that has no action. They stand for drop-outs too, as if "

@@ -23,9 +23,11 @@ from .causes import Cause, Why
 from .checks import warn_of_columns, warn_of_shape
 from .ordering import subject_order
 from .prepared import Prepared, StageCoding
+from .repeats import warn_of_counts, warn_of_repeated_rewards
 from .specification import Specification, StageModel
 from .stage_names import aliases_by_stage, with_aliases
 from .survival import is_survival, read_survival
+from .survival_checks import warn_of_survival_columns
 
 
 def prepare(
@@ -48,6 +50,8 @@ def prepare(
     for model in models:
         model.feasibility.check_labels(labels)
     warn_of_shape(prepared)
+    warn_of_repeated_rewards(prepared)
+    warn_of_counts(prepared, weights)
     if not found.layout.is_long:
         pairs = zip(prepared.arrays.stages, aliases_by_stage(models), strict=True)
         stages = [
@@ -77,15 +81,16 @@ def _assemble(
     for t, model in enumerate(models):
         subjects, rows = found.rows(t)
         rewards[subjects, t] = read_reward(model, rows)
+    if is_survival(models):
+        warn_of_survival_columns(found, models)
     if not found.layout.is_long:
         found, rewards = _wide_trajectories(found, models, rewards, given_weights)
     n_beyond = 0
     if is_survival(models):
-        rewards, _, is_beyond, _ = read_survival(found, models)
-        found, n_beyond = (
-            replace(found, positions=np.where(is_beyond, -1, found.positions)),
-            int(is_beyond.sum()),
-        )
+        survival = read_survival(found, models)
+        rewards, is_beyond = survival.time, survival.is_beyond
+        found = replace(found, positions=np.where(is_beyond, -1, found.positions))
+        n_beyond = int(is_beyond.sum())
     weights = read_weights(found, given_weights)
     order = subject_order(found, models, sign * rewards, weights)
     found = replace(found, positions=found.positions[order], task=found.task[order])
@@ -130,7 +135,7 @@ def read_reward(model: StageModel, rows: Rows) -> Floats:
     what = f"The reward {model.response.name}"
     column = model.response.evaluate(rows, []).column
     is_paired = model.response.is_survival and column.values.ndim == 2
-    values = column.values[:, 0] if is_paired else column.require_numbers(what)
+    values = column.values[:, 0] if is_paired else column.require_numbers(what, model.response.name)
     if np.nanmax(np.abs(values), initial=0) > LARGEST:
         raise TransQError(f"{what} exceeds {LARGEST:g}, which cannot be squared safely.")
     return values

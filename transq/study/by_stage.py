@@ -15,7 +15,8 @@ from ..arrays import Floats, any_of
 from ..errors import TransQError
 from ..formula import Expression, Scope, Texts, Vocabulary, learn_encoder, parse_formula
 from ..formula.parse import Term
-from ..trajectories import Actions, Rows, per_stage
+from ..trajectories import Actions, Rows, as_column, per_stage
+from ..trajectories.weights import is_by_row
 
 
 @dataclass
@@ -30,9 +31,9 @@ class ByStage:
     def of(
         cls, name: str, given: Any, stages: Sequence[Any], columns: Collection[Any], scope: Scope
     ) -> ByStage:
-        by_stage = per_stage(name, given, stages) if isinstance(given, list) else [given] * len(stages)
         by_stage = [
-            each.copy() if isinstance(each, dict | np.ndarray | pd.Series) else each for each in by_stage
+            each.copy() if isinstance(each, dict | list | np.ndarray | pd.Series) else each
+            for each in each_stage(name, given, stages)
         ]
         texts = _texts(by_stage, columns)
         read = tuple(texts.columns_read(columns, scope))
@@ -52,6 +53,14 @@ class ByStage:
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
+
+
+def each_stage(name: str, given: Any, stages: Sequence[Any]) -> list[Any]:
+    """A list is by stage, unless it is a longer one of numbers, and so by row."""
+    given = as_column(given)
+    if isinstance(given, list) and not (len(given) > len(stages) + 1 and is_by_row(given)):
+        return per_stage(name, given, stages)
+    return [given] * len(stages)
 
 
 def is_formula(given: Any, columns: Collection[Any] = ()) -> bool:

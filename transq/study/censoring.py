@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Bools, Floats, Ints
-from ..errors import TransQError, count, few, show, warn
+from ..errors import TransQError, show
 from ..formula.parse import Term
 from ..methods.logit import orthonormal
 from .by_stage import ByStage, covariates, is_formula, terms_at
 from .causes import Cause, Why
 from .endings import ends_by_event, warn_of_endings
 from .follow_up import Exposure, FollowUp
+from .follow_up_checks import (
+    warn_of_certain_loss,
+    warn_of_dependent_censoring,
+    warn_of_heavy_weights,
+    warn_of_short_follow_up,
+    warn_of_stale_lags,
+)
 from .hazards import DropOut, Hazard
 from .prepared import Prepared
-from .survival import is_survival, read_survival
-
-_HEAVY = 20  # a row with a greater weight had under a 5% chance of being seen, the usual bound for positivity
-_UNREPRESENTED = 0.01  # the share of a stage's rows from which a lack of follow-up biases a mean noticeably
-_LEVEL = 0.001  # the chance of a false alarm that covariates predict censoring
+from .strata import FEWEST_IN_STRATUM, arms, strata, stratifies
+from .survival import Survival, is_survival, read_survival
 
 
 def with_censoring(prepared: Prepared, given: ByStage | None) -> Prepared:
@@ -42,18 +44,22 @@ def with_censoring(prepared: Prepared, given: ByStage | None) -> Prepared:
                 f"{show(text)[:80]}. For a loss that depends on nothing, write '~ 1'."
             )
     losses = _Losses(prepared, given)
-    if is_survival(models):
-        if prepared.arrays.gamma != 1:
-            raise TransQError(
-                "Surv() gives restricted mean survival times, which are not discounted. Leave gamma at 1."
-            )
-        losses.find_censored()
-    else:
+    if not is_survival(models):
         losses.find_drop_outs()
-    follow_up = FollowUp(
-        losses.exposures, losses.is_censored, losses.is_unknown, losses.is_passive, losses.tau
-    )
-    _warn_of_heavy_weights(prepared, follow_up)
+        follow_up = losses.follow_up()
+    elif prepared.arrays.gamma != 1:
+        raise TransQError(
+            "Surv() gives restricted mean survival times, which are not discounted. Leave gamma at 1."
+        )
+    else:
+        survival = read_survival(prepared.trajectories, models)
+        losses.find_censored(survival)
+        follow_up = losses.follow_up(survival.tau)
+        prepared = _extended(prepared, survival, follow_up.is_extended)
+        warn_of_short_follow_up(prepared, survival, follow_up)
+        if given is None:
+            warn_of_dependent_censoring(prepared, follow_up.exposures)
+    warn_of_heavy_weights(prepared, follow_up)
     return _weighted(prepared, follow_up)
 
 
@@ -64,19 +70,23 @@ class _Losses:
     prepared: Prepared
     given: ByStage | None
     exposures: list[Exposure] = field(default_factory=list)
-    tau: float | None = None
 
     def __post_init__(self) -> None:
         stages = self.prepared.arrays.stages
-        self.is_censored, self.is_unknown = np.zeros((2, *self.prepared.weights.shape), bool)
+        self.is_censored, self.is_extended, self.is_unknown = np.zeros(
+            (3, *self.prepared.weights.shape), bool
+        )
         self.is_passive = self.prepared.by_subject([stage.passive for stage in stages], False)
 
-    def find_censored(self) -> None:
-        """Each stage has its own clock."""
+    def follow_up(self, tau: float | None = None) -> FollowUp:
+        return FollowUp(
+            self.exposures, self.is_censored, self.is_extended, self.is_unknown, self.is_passive, tau
+        )
+
+    def find_censored(self, survival: Survival) -> None:
+        """Each stage has its own clock. Without a formula, each arm has its own curve."""
         prepared = self.prepared
-        survival = read_survival(prepared.trajectories, [coding.model for coding in prepared.codings])
-        self.tau = survival.tau
-        for t in range(len(prepared.subjects)):
+        for t, coding in enumerate(prepared.codings):
             terms = self._terms(t)
             if len(known := self._without(terms, self._outcome(t))) < len(terms):
                 name = ":".join(f.name for f in next(term for term in terms if term not in known))
@@ -84,11 +94,39 @@ class _Losses:
                     f"The censoring formula uses {name}, which is not known when the stage begins. That is assumed of "
                     "each column of Surv() that the formula's right side lacks."
                 )
-            time, x = survival.time[:, t], self._design(t, terms)
-            self._expose(t, np.isfinite(time), survival.is_censored[:, t], x, partial(_hazard, time))
-        _warn_of_short_follow_up(prepared, self.exposures, survival.tau)
-        if self.given is None:
-            _warn_of_dependent_censoring(prepared, self.exposures)
+            layers = [term for term in terms if stratifies(term, coding.model.action)]
+            is_default = self.given is None or self.given.by_stage[t] is None
+            stratum = arms(prepared, t) if is_default else strata(prepared, t, layers)
+            x = self._design(t, [term for term in terms if term not in layers])
+            time, is_lost = survival.time[:, t], survival.is_censored[:, t]
+            for task, subjects in self._exposed(t, np.isfinite(time), is_lost, np.column_stack([x, stratum])):
+                hazard = Hazard(time[subjects], is_lost[subjects], *self._covariates(t, subjects, x))
+                if is_default or layers:
+                    self._add_strata(Exposure.of(t, task, subjects, hazard), hazard, stratum[subjects])
+                else:
+                    self.exposures.append(Exposure.of(t, task, subjects, hazard))
+
+    def _add_strata(self, whole: Exposure, hazard: Hazard, stratum: Floats) -> None:
+        """Give the large strata their own baselines, and the small ones that of the whole task.
+
+        Where a large stratum's longest time is censored, nobody could stand for that row. So it counts as alive until
+        tau, which is what carrying the Kaplan-Meier curve forward does.
+        """
+        _, code, sizes = np.unique(stratum, return_inverse=True, return_counts=True)
+        is_large = sizes[code] >= FEWEST_IN_STRATUM
+        if not is_large.all():
+            self.exposures.append(whole._replace(applies=~is_large, is_fallback=True))
+        if not is_large.any():
+            return
+        longest = np.zeros(len(sizes))
+        np.maximum.at(longest, code, hazard.time)
+        is_extended = is_large & hazard.is_lost & (hazard.time == longest[code])
+        self.is_extended[whole.subjects[is_extended], whole.t] = True
+        self.is_censored[whole.subjects[is_extended], whole.t] = False
+        rows, is_lost = np.flatnonzero(is_large), hazard.is_lost & ~is_extended
+        if is_lost[rows].any():
+            stratified = Hazard(hazard.time[rows], is_lost[rows], hazard.x[rows], hazard.w[rows], code[rows])
+            self.exposures.append(Exposure.of(whole.t, whole.task, whole.subjects[rows], stratified))
 
     def find_drop_outs(self) -> None:
         """After a decision, a subject may be lost before the reward, before the next row, or before acting on that.
@@ -103,7 +141,7 @@ class _Losses:
         for t in range(n_stages):
             terms = self._terms(t)
             before_reward = self._design(t, self._without(terms, self._outcome(t)))
-            self._expose(t, acts[:, t], ~earns[:, t], before_reward, _drop_out)
+            self._expose(t, acts[:, t], ~earns[:, t], before_reward)
             if t + 1 == n_stages:
                 continue
             next_terms = self._terms(t + 1)
@@ -113,11 +151,11 @@ class _Losses:
             arrives = goes_on | np.isfinite(next_state).all(axis=1)
             is_due = acts[:, t] & earns[:, t] & ~ends_by_event(prepared, t, stays)
             warn_of_endings(prepared, t, is_due & goes_on, is_due & ~goes_on)
-            _warn_of_stale_lags([*terms, *next_terms], is_due & ~arrives)
-            self._expose(t, is_due, ~arrives, x, _drop_out)
-            self._expose(t, is_due & arrives, ~goes_on, np.hstack([x, next_state]), _drop_out)
+            warn_of_stale_lags([*terms, *next_terms], is_due & ~arrives)
+            self._expose(t, is_due, ~arrives, x)
+            self._expose(t, is_due & arrives, ~goes_on, np.hstack([x, next_state]))
             self.is_censored[:, t + 1] |= (prepared.trajectories.positions[:, t + 1] >= 0) & ~goes_on
-        _warn_of_certain_loss(prepared, self.exposures)
+        warn_of_certain_loss(prepared, self.exposures)
 
     def _terms(self, t: int) -> list[Term]:
         if self.given is None or self.given.by_stage[t] is None:
@@ -137,7 +175,7 @@ class _Losses:
         """The columns of a stage's reward that its decision does not know."""
         model = self.prepared.codings[t].model
         known = set(model.action).union(*(expression.current() for expression in model.inputs))
-        return model.response.current() - known if model.response else set()
+        return model.response.outcome() - known if model.response else set()
 
     def _ahead(self, t: int) -> set[str]:
         """In wide data, the later stages' actions and outcomes."""
@@ -156,10 +194,18 @@ class _Losses:
         design[self.prepared.subjects[t]] = values
         return design
 
-    def _expose(
-        self, t: int, at_risk: Bools, is_lost: Bools, x: Floats, model: Callable[..., Hazard | DropOut]
-    ) -> None:
-        """Fit a model within each task that lost anyone."""
+    def _expose(self, t: int, at_risk: Bools, is_lost: Bools, x: Floats) -> None:
+        for task, subjects in self._exposed(t, at_risk, is_lost, x):
+            model = DropOut(is_lost[subjects], *self._covariates(t, subjects, x))
+            self.exposures.append(Exposure.of(t, task, subjects, model))
+
+    def _covariates(self, t: int, subjects: Ints, x: Floats) -> tuple[Floats, Floats]:
+        """These subjects' standardised covariates, and their weights."""
+        weights = self.prepared.weights[subjects, t]
+        return orthonormal(x[subjects])[:, 1:], weights / weights.mean()
+
+    def _exposed(self, t: int, at_risk: Bools, is_lost: Bools, x: Floats) -> Iterator[tuple[int, Ints]]:
+        """Mark who is lost, and who lacks a covariate. Gives each task that lost anyone, and its others at risk."""
         found, weights = self.prepared.trajectories, self.prepared.weights[:, t]
         at_risk = at_risk & (weights > 0)
         self.is_censored[:, t] |= at_risk & is_lost
@@ -174,17 +220,16 @@ class _Losses:
                     f"censoring formula ({found.table.describe(found.positions[own & is_lost, t])}). Use "
                     "covariates that are recorded before the loss, such as lag(x)."
                 )
-            w = weights[subjects] / weights[subjects].mean()
-            fitted = model(subjects, is_lost[subjects], orthonormal(x[subjects])[:, 1:], w)
-            self.exposures.append(Exposure(t, task, subjects, fitted))
+            yield task, subjects
 
 
-def _hazard(time: Floats, subjects: Ints, is_lost: Bools, x: Floats, w: Floats) -> Hazard:
-    return Hazard(time[subjects], is_lost, x, w)
-
-
-def _drop_out(subjects: Ints, is_lost: Bools, x: Floats, w: Floats) -> DropOut:
-    return DropOut(is_lost, x, w)
+def _extended(prepared: Prepared, survival: Survival, is_extended: Bools) -> Prepared:
+    """The study in which these rows earn all the time that was left before tau."""
+    left, stages = survival.tau - survival.elapsed, []
+    for t, (stage, subjects) in enumerate(zip(prepared.arrays.stages, prepared.subjects, strict=True)):
+        is_earned = is_extended[subjects, t] & np.isfinite(stage.reward)
+        stages.append(replace(stage, reward=np.where(is_earned, left[subjects, t], stage.reward)))
+    return replace(prepared, arrays=replace(prepared.arrays, stages=stages))
 
 
 def _weighted(prepared: Prepared, follow_up: FollowUp) -> Prepared:
@@ -203,90 +248,3 @@ def _weighted(prepared: Prepared, follow_up: FollowUp) -> Prepared:
         reasons.append({cause: rows for cause, rows in causes.items() if rows.any()})
     arrays = replace(prepared.arrays, stages=stages)
     return replace(prepared, arrays=arrays, reasons=reasons, follow_up=follow_up)
-
-
-def _places(prepared: Prepared, cases: Iterable[tuple[int, int]]) -> str:
-    """Such as `stage 2 of 'rural'`, from stages and tasks."""
-    layout = prepared.trajectories.layout
-    names = [
-        f"stage {show(layout.stages[t])}" + (f" of {show(layout.tasks[task])}" if layout.task else "")
-        for t, task in dict.fromkeys(cases)
-    ]
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-
-
-def _unrepresented(exposures: list[Exposure]) -> dict[tuple[int, int], float]:
-    """By stage and task, the share of the rows that no weight stands for, where that matters."""
-    shares = (((each.t, each.task), each.model.unrepresented) for each in exposures)
-    return {place: share for place, share in shares if share > _UNREPRESENTED}
-
-
-def _warn_of_certain_loss(prepared: Prepared, exposures: list[Exposure]) -> None:
-    if certain := _unrepresented(exposures):
-        warn(
-            f"At {_places(prepared, certain)}, up to {max(certain.values()):.0%} of the subjects were all but "
-            "certain to drop out, so nobody can stand for them. If they finished instead, as responders may, give "
-            "each a last row with no action, and with whatever they earned afterwards."
-        )
-
-
-def _warn_of_stale_lags(terms: list[Term], stops: Bools) -> None:
-    """Without a next row the loss is modelled on this one, where `lag(y)` is not the latest y."""
-    variables = [v for term in terms for f in term for v in f.variables]
-    stale = {v.name for v in variables if v.lag == 1} - {v.name for v in variables if not v.lag}
-    if stale and stops.any():
-        name = min(stale)
-        warn(
-            f"A subject who does not come back is modelled on the last row seen, where lag({name}) is the value "
-            f"before the latest. If the loss depends on the latest, add {name} to censoring=."
-        )
-
-
-def _warn_of_short_follow_up(prepared: Prepared, exposures: list[Exposure], tau: float) -> None:
-    if short := _unrepresented(exposures):
-        warn(
-            f"At {_places(prepared, short)}, those who were followed longest were all censored before "
-            f"tau={tau:g}. No weight can stand for them (up to {max(short.values()):.0%} of the rows), so survival "
-            "is underestimated. Use a smaller tau."
-        )
-
-
-def _warn_of_heavy_weights(prepared: Prepared, follow_up: FollowUp) -> None:
-    subjects, stages = np.nonzero(follow_up.own > _HEAVY)
-    if subjects.size:
-        places = _places(
-            prepared, zip(stages.tolist(), prepared.trajectories.task[subjects].tolist(), strict=True)
-        )
-        warn(
-            f"At {places}, the censoring weights of {count(len(subjects), 'row')} exceed {_HEAVY} (up to "
-            f"{follow_up.own.max():.3g}), so a few subjects stand for many. Use a smaller tau, or fewer "
-            "covariates in censoring=."
-        )
-
-
-def _warn_of_dependent_censoring(prepared: Prepared, exposures: list[Exposure]) -> None:
-    """By score tests of each state column and each action, summed over the tasks."""
-    stages = []
-    for t, stage in enumerate(prepared.arrays.stages):
-        score = variance = np.zeros(stage.design.states.shape[1] + stage.design.n_actions)
-        for exposure in (each for each in exposures if each.t == t):
-            assert isinstance(exposure.model, Hazard)
-            rows = np.searchsorted(prepared.subjects[t], exposure.subjects)
-            is_coded = np.asarray(stage.allowed[rows].any(axis=1))
-            if is_coded.any():
-                x = np.hstack(
-                    [stage.design.states[rows], np.eye(stage.design.n_actions)[stage.design.action[rows]]]
-                )
-                x = np.where(
-                    is_coded[:, None] & (np.ptp(x[is_coded], axis=0) > 0), x - x[is_coded].mean(axis=0), 0
-                )
-                more = exposure.model.score_test(x)
-                score, variance = score + more[0], variance + more[1]
-        statistic = np.max(score**2 / np.maximum(variance, 1e-300))
-        if special.chdtrc(1, statistic) * len(score) * len(prepared.subjects) < _LEVEL:
-            stages.append(prepared.trajectories.layout.stages[t])
-    if stages:
-        warn(
-            f"The covariates or the action predict censoring at stage {few(stages)}, which Kaplan-Meier weights do "
-            "not allow for. Give censoring= a formula, such as '~ age + a'."
-        )

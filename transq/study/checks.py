@@ -18,6 +18,7 @@ from ..trajectories import Column, Rows, Trajectories
 from ..trajectories.codes import holds, missing_codes, warn_of_missing_codes
 from .prepared import Prepared
 from .specification import Specification, StageModel
+from .stray_labels import warn_of_stray_labels
 
 _FEWEST_TO_TELL = 8  # subjects; with fewer, a pattern that holds for all of them may be chance
 _ID_SHARE = 0.8  # levels for each subject, from which a column looks like an id
@@ -25,16 +26,23 @@ _NONE_HINT = 'pandas reads an arm named "None" or "NA" as missing: give read_csv
 
 
 def warn_of_columns(found: Trajectories, models: Specification) -> None:
-    """Codes for missing values, and ids, among the columns that are read."""
+    """Codes for missing values, stray spellings and ids, among the columns that are read."""
     actions = dict.fromkeys(name for model in models for name in model.action)
     uses: dict[str, list[Expression]] = defaultdict(list, {name: [] for name in actions})
     for expression in dict.fromkeys(e for model in models for e in model.expressions):
         for variable in expression.variables:
             uses[variable.name].append(expression)
+    if found.layout.task and found.layout.task in found.table:
+        warn_of_stray_labels(found.layout.task, np.bincount(found.task), found.layout.tasks)
     for name, expressions in uses.items():
         if name in (found.layout.id, found.layout.stage, found.layout.task):
             continue
         column = found.table.column(name)
+        if column.levels and not column.complaint:
+            counts = np.bincount(
+                column.values[~column.missing].astype(np.int64), minlength=len(column.levels)
+            )
+            warn_of_stray_labels(name, counts, column.levels)
         codes = missing_codes(column)
         if codes and name in actions:
             outcome = "Those rows are left out, and it is never recommended; rename it if it is a treatment."
@@ -68,7 +76,6 @@ def _warn_of_id(name: str, column: Column, n_subjects: int) -> None:
 def warn_of_shape(prepared: Prepared) -> None:
     for t, coding in enumerate(prepared.codings):
         _check_reward(coding.model, prepared.rows(t))
-    _warn_of_repeated_outcome(prepared)
     _warn_of_absent_actions(prepared)
     _warn_of_linear_actions(prepared)
     _warn_of_idle_rules(prepared)
@@ -85,37 +92,6 @@ def _check_reward(model: StageModel, rows: Rows) -> None:
         warn(
             f"The reward {reward.name} depends on the other rows, so it is worked out anew for each stage "
             "and each frame. Compute it as a column beforehand to keep one scale."
-        )
-
-
-def _warn_of_repeated_outcome(prepared: Prepared) -> None:
-    """Warn if each subject with several rows has one outcome on all of them, which differs between subjects.
-
-    The outcome is what the rewards read, apart from the action.
-    """
-    models = [coding.model for coding in prepared.codings]
-    rewarded = [t for t, model in enumerate(models) if model.response]
-    positions = prepared.trajectories.positions[:, rewarded]
-    positions = positions[(positions >= 0).sum(axis=1) > 1]
-    read = [model.response.current() - set(model.action) for model in models if model.response]
-    if (
-        not prepared.trajectories.layout.is_long
-        or len(positions) < _FEWEST_TO_TELL
-        or any(r != read[0] for r in read)
-        or any(model.response and (model.response.is_final or model.response.is_survival) for model in models)
-    ):
-        return
-    varies_within, varies_between = False, False
-    for name in read[0]:
-        values = np.where(positions >= 0, prepared.trajectories.table.column(name).values[positions], np.nan)
-        values = values[np.isfinite(values).sum(axis=1) > 1]
-        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-        varies_within |= bool((low != high).any())
-        varies_between |= len(low) >= _FEWEST_TO_TELL and bool(np.ptp(low) > 0)
-    if varies_between and not varies_within:
-        warn(
-            "Each subject has the same reward on all of its rows, and rewards are summed over stages, so it "
-            "counts several times. If it is earned once, at the end, write the left side as final(y)."
         )
 
 

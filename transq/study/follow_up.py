@@ -19,6 +19,12 @@ class Exposure(NamedTuple):
     task: int
     subjects: Ints
     model: Hazard | DropOut
+    applies: Bools  # to which of them it gives a weight
+    is_fallback: bool = False  # it serves the strata that are too small for a curve of their own
+
+    @classmethod
+    def of(cls, t: int, task: int, subjects: Ints, model: Hazard | DropOut) -> Exposure:
+        return cls(t, task, subjects, model, np.ones(len(subjects), bool))
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class FollowUp:
 
     exposures: list[Exposure]
     is_censored: Bools
+    is_extended: Bools  # it was censored last in its stratum, and counts as alive until tau
     is_unknown: Bools  # a covariate of its model is missing
     is_passive: Bools  # it made no decision
     tau: float | None = None  # of survival times
@@ -34,16 +41,16 @@ class FollowUp:
     @cached_property
     def own(self) -> Floats:
         own = np.where(self.is_censored | self.is_unknown, 0.0, 1.0)
-        for t, _, subjects, model in self.exposures:
-            own[subjects, t] *= model.weights
+        for t, _, subjects, model, applies, _ in self.exposures:
+            own[subjects[applies], t] *= model.weights[applies]
         return own
 
     @cached_property
     def weights(self) -> Floats:
-        """For the regressions. A row without a decision hands back what was observed, and so its weight too."""
-        return self._handed_back(self.own, np.multiply)
+        """For the regressions. A row without a decision passes back what was observed, and so its weight too."""
+        return self._passed_back(self.own, np.multiply)
 
-    def _handed_back(self, values: Floats, combine: np.ufunc) -> Floats:
+    def _passed_back(self, values: Floats, combine: np.ufunc) -> Floats:
         values = values.copy()
         for t in reversed(range(1, values.shape[1])):
             passive = self.is_passive[:, t]
@@ -62,15 +69,15 @@ class FollowUp:
     def change(self, deviations: Floats) -> Floats:
         """The change in the target's log `weights`, to first order, when its subjects count `1 + deviations` times."""
         change = np.zeros((len(self.own), self.own.shape[1]))
-        for t, task, subjects, model in self.exposures:
+        for t, task, subjects, model, applies, _ in self.exposures:
             if not task:
-                change[subjects, t] += model.change(deviations[subjects])
-        return self._handed_back(change, np.add)
+                change[subjects, t] += applies * model.change(deviations[subjects])
+        return self._passed_back(change, np.add)
 
     def influence(self, slopes: Floats) -> Floats:
         """Each subject's influence, through the models, on a sum with these slopes by the target's log `own`."""
         influence = np.zeros(len(slopes))
-        for t, task, subjects, model in self.exposures:
+        for t, task, subjects, model, applies, _ in self.exposures:
             if not task:
-                influence[subjects] += model.influence(slopes[subjects, t])
+                influence[subjects] += model.influence(applies * slopes[subjects, t])
         return influence

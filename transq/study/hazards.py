@@ -7,13 +7,14 @@ A row that is seen to its end has the weight 1 over its probability of that, and
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Bools, Floats, Ints
+from ..methods.propensity import groups_of
 
 # The prior variance of a standardised covariate's log hazard ratio or log odds ratio. It hardly moves a fit with
 # twenty losses, and keeps one with two or three finite.
@@ -35,22 +36,39 @@ class Hazard:
 
     A row that ends at a censoring time is no longer at risk then. The Kaplan-Meier weights therefore give exactly
     the Kaplan-Meier estimate of the outcome's distribution.
+
+    Each stratum has its own baseline, and all have the same beta. The strata's censoring times follow each other in
+    the arrays that are by time.
     """
 
     time: Floats
     is_lost: Bools
     x: Floats  # centred and standardised, without a constant
     w: Floats
+    stratum: Ints | None = None
+
+    @cached_property
+    def _times(self) -> tuple[Ints, Ints, list[int]]:
+        """Each row's first censoring time, and how many it is at risk at; and where each later stratum's begin."""
+        first, n_at_risk = np.zeros((2, len(self.time)), np.int64)
+        starts = [0]
+        for rows in [slice(None)] if self.stratum is None else groups_of(self.stratum):
+            time, is_lost = self.time[rows], self.is_lost[rows]
+            times = np.unique(time[is_lost])
+            first[rows], n_at_risk[rows] = starts[-1], np.searchsorted(times, time) + is_lost
+            starts.append(starts[-1] + len(times))
+        return first, n_at_risk, starts[1:-1]
 
     @cached_property
     def _reach(self) -> Ints:
-        """How many of the censoring times each row is at risk at."""
-        times = np.unique(self.time[self.is_lost])
-        return np.searchsorted(times, self.time) + self.is_lost
+        """The last censoring time that each row is at risk at, counted from 1; or 0 if there is none."""
+        first, n_at_risk, _ = self._times
+        return np.where(n_at_risk > 0, first + n_at_risk, 0)
 
     def _at_risk(self, values: Floats) -> Floats:
         """By censoring time, the sum over the rows at risk."""
-        return np.cumsum(self._at_exit(values)[::-1], axis=0)[::-1]
+        by_stratum = np.split(self._at_exit(values), self._times[2])
+        return np.concatenate([np.cumsum(each[::-1], axis=0)[::-1] for each in by_stratum])
 
     def _at_exit(self, values: Floats) -> Floats:
         """By censoring time, the sum over the rows for which it is the last at risk."""
@@ -60,7 +78,8 @@ class Hazard:
 
     def _accrued(self, by_time: Floats) -> Floats:
         """By row, the sum over the censoring times that it is at risk at."""
-        return np.concatenate([np.zeros((1, *by_time.shape[1:])), np.cumsum(by_time, axis=0)])[self._reach]
+        sums = [np.cumsum(each, axis=0) for each in np.split(by_time, self._times[2])]
+        return np.concatenate([np.zeros((1, *by_time.shape[1:])), *sums])[self._reach]
 
     def _at(self, risk: Floats) -> tuple[Floats, Floats]:
         """The total risk and the baseline hazard at each censoring time, for these relative risks."""
@@ -113,7 +132,8 @@ class Hazard:
     def _probabilities(self) -> Floats:
         """Rows by jumps: the probability of being censored then, or 0 for a row that is no longer at risk."""
         hazard = self._at(self._risk)[1][self._jumps]
-        return np.outer(self._risk, hazard) * (self._jumps < self._reach[:, None])
+        at_risk = (self._jumps >= self._times[0][:, None]) & (self._jumps < self._reach[:, None])
+        return np.outer(self._risk, hazard) * at_risk
 
     @cached_property
     def _odds(self) -> Floats:
@@ -150,12 +170,6 @@ class Hazard:
         """For each column of x, the score of its effect on the hazard, and that score's variance."""
         scores = self.w[:, None] * self._scores(x, self._risk)[0]
         return scores.sum(axis=0), (scores**2).sum(axis=0)
-
-    @property
-    def unrepresented(self) -> float:
-        """The share of the rows that no weight stands for, because all who were followed longest were censored."""
-        kaplan_meier = replace(self, x=self.x[:, :0])
-        return 1 - float(np.average(kaplan_meier.weights, weights=self.w))
 
 
 @dataclass(frozen=True)

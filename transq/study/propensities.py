@@ -8,16 +8,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Bools, Floats, Ints
-from ..errors import TransQError, check_number, count, few, show
+from ..errors import TransQError, check_number, count, few, show, warn
 from ..formula import Scope
 from ..methods import Assignment
+from ..methods.propensity import groups_of
 from ..trajectories import Rows
 from ..trajectories.weights import row_numbers
 from .by_stage import ByStage, covariates, is_formula, terms_at
 from .causes import Cause, Why
 from .prepared import Prepared, StageCoding
+
+_LEVEL = 0.001  # the probability, at a stage, of a false alarm that the actions contradict given propensities
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Decisions:
 def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool]) -> Prepared:
     """The study with an assignment at each stage that uses one. A row whose propensity is unknown is left out there."""
     stages, reasons = list(prepared.arrays.stages), list(prepared.reasons)
+    contradicted = []
     for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
         # A method that ignores the propensities leaves them to `evaluate`, which reads the target's alone.
         rows = np.flatnonzero((stage.weights > 0) & ((stage.task == 0) | is_used[t]))
@@ -42,7 +47,11 @@ def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool
         decisions = Decisions(
             t, coding, prepared.rows(t).take(rows), stage.design.action[rows], stage.allowed[rows]
         )
-        found = _completed(read_propensity(given.by_stage[t], decisions, given.scope), decisions)
+        found = completed(read_propensity(given.by_stage[t], decisions, given.scope), decisions)
+        if is_contradicted(
+            found, decisions, stage.design.states[rows], stage.weights[rows], stage.task[rows]
+        ):
+            contradicted.append(prepared.trajectories.layout.stages[t])
         if is_used[t]:
             ((name, values),) = ((name, values) for name, values in vars(found).items() if values is not None)
             laid_out = np.ones((len(stage.task), *values.shape[1:]))
@@ -55,10 +64,49 @@ def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool
             weights = np.where(is_unknown, 0.0, stage.weights)
             stages[t] = replace(stage, weights=weights, assignment=Assignment(**{name: laid_out}))
             reasons[t] = reasons[t] | {Cause(Why.MISSING, "propensity"): is_unknown}
+    if contradicted:
+        warn(contradiction(contradicted))
     return replace(prepared, arrays=replace(prepared.arrays, stages=stages), reasons=reasons)
 
 
-def _completed(found: Assignment, decisions: Decisions) -> Assignment:
+def is_contradicted(given: Assignment, decisions: Decisions, states: Floats, w: Floats, task: Ints) -> bool:
+    """Whether, in some task, the actions plainly did not follow `completed` propensities.
+
+    It is a score test of each state column and of the propensities themselves. These show a column that holds the
+    probability of one action throughout, and not that of the action taken.
+    """
+    if given.chances is not None:
+        p = given.chances * decisions.allowed
+    elif given.taken is not None:  # inverse weights make the open actions equally likely
+        p, w = decisions.allowed.astype(float), w / given.taken
+    else:
+        return False
+    known = np.flatnonzero(np.isfinite(w + p.sum(axis=1)) & (w > 0))
+    p = p / np.maximum(p.sum(axis=1, keepdims=True), 1e-300)
+    groups = [known[at] for at in groups_of(task[known])] if known.size else []
+    for rows in groups:
+        own, errors = p[rows], np.eye(p.shape[1])[decisions.action[rows]] - p[rows]
+        x = np.column_stack(
+            [np.ones(len(rows)), states[rows] - states[rows].mean(axis=0), own - 1 / p.shape[1]]
+        )
+        x *= w[rows, None]
+        scores, variances = x.T @ errors, (x**2).T @ (own * (1 - own))
+        # The second term is Bernstein's, for an action that few rows took.
+        z_squared = scores**2 / (variances + np.abs(scores) * np.abs(x).max(axis=0)[:, None] / 3 + 1e-300)
+        if special.chdtrc(1, z_squared.max()) * z_squared.size * len(groups) < _LEVEL:
+            return True
+    return False
+
+
+def contradiction(stages: Sequence[Any]) -> str:
+    return (
+        f"At stage {few(stages)}, the actions do not follow the probabilities that propensity= gives, so the results "
+        "may be biased. A column must hold each row's probability of the action that it took: for a propensity score "
+        "ps, that is np.where(a == 1, ps, 1 - ps). Or give propensity= a formula, or leave it out."
+    )
+
+
+def completed(found: Assignment, decisions: Decisions) -> Assignment:
     """With every action's propensity wherever that follows from the taken one's, and then without the latter."""
     if found.taken is None:
         return found
@@ -122,7 +170,7 @@ def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
     rows, model = decisions.rows, decisions.coding.model
     terms = terms_at("propensity", text, decisions.t, rows, scope)
     for factor in (factor for term in terms for factor in term):
-        reward = model.response.current() if model.response else set()
+        reward = model.response.outcome() if model.response else set()
         if factor.is_final or factor.current() & set(model.action) or (reward and reward <= factor.current()):
             raise TransQError(
                 f"The propensity formula uses {factor.name}, which is not known before the action."

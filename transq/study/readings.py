@@ -98,9 +98,13 @@ def _read_at(prepared: Prepared, t: int) -> list[Reading]:
     for expression in [model.response, *model.inputs] if model.response else model.inputs:
         if any(variable.name == layout.task for variable in expression.variables):
             continue  # the formula itself treats the tasks differently, perhaps to convert units
-        for i, (name, lag, _, is_final) in enumerate(expression.variables):
-            # Of the columns in Surv(), the first is the time. A source may well have no events.
-            is_outcome = expression is model.response and not (expression.is_survival and i > 0)
+        # Of the columns in Surv(), only the time is judged as an outcome. A source may well have no events.
+        outcome = expression.survival_parts.get("time", expression).variables[
+            : 1 if expression.is_survival else None
+        ]
+        for variable in expression.variables:
+            name, lag, _, is_final = variable
+            is_outcome = expression is model.response and variable in outcome
             if name not in found and name not in keys and lag <= t:
                 place = Place(t, Role.OUTCOME if is_outcome else Role.COVARIATE, lag, is_final)
                 found[name] = Reading(name, place, expression.is_category and len(expression.variables) == 1)

@@ -132,8 +132,10 @@ def specify(
             "Surv() must be the left side at every stage, with the time spent in that stage. Those who are "
             "censored or die in an early stage could not be weighted otherwise."
         )
-    rewards = [left.current() if left else set() for left in lefts]
-    special = {*keys, *actions[0]}.union(*rewards, *(rule.columns for rule in rules))
+    rewards = [left.outcome() if left else set() for left in lefts]
+    special = {*keys, *actions[0]}.union(
+        *(left.current() for left in lefts if left), *(rule.columns for rule in rules)
+    )
     dot = [name for name in known if isinstance(name, str) and name not in special]
     parsed = {
         t: parse_formula(t, known, scope, dot if is_long or len(stages) == 1 else _NO_DOT)

@@ -20,6 +20,7 @@ class Survival(NamedTuple):
     time: Floats  # the part before tau; NaN where unknown
     is_censored: Bools
     is_beyond: Bools  # the row begins at or after tau
+    elapsed: Floats  # before the row
     tau: float
 
 
@@ -50,7 +51,7 @@ def read_survival(found: Trajectories, models: Specification) -> Survival:
     reaches_tau = elapsed + time >= tau * (1 - _ROUNDING)
     is_beyond = present & np.logical_or.accumulate(elapsed >= tau * (1 - _ROUNDING), axis=1)
     is_censored = (died == 0) & ~goes_on & ~reaches_tau & np.isfinite(elapsed)
-    return Survival(np.minimum(time, tau - elapsed), is_censored, is_beyond, tau)
+    return Survival(np.minimum(time, tau - elapsed), is_censored, is_beyond, elapsed, tau)
 
 
 def _check_deaths(found: Trajectories, died: Floats, goes_on: Bools) -> None:

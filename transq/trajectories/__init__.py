@@ -3,7 +3,7 @@
 from .actions import Actions, read_actions
 from .choices import choose
 from .columns import Column, label_key, read_column
-from .foreign import as_frame, explaining
+from .foreign import as_column, as_frame, explaining
 from .layout import Layout, find_label, per_stage
 from .subjects import Trajectories, locate, locate_new
 from .table import Rows, Table
@@ -15,6 +15,7 @@ __all__ = [
     "Rows",
     "Table",
     "Trajectories",
+    "as_column",
     "as_frame",
     "choose",
     "explaining",

@@ -23,6 +23,9 @@ _NEARLY_NUMBER = re.compile(
 )
 _OPENS_WITH_CODE = re.compile(r"\s*\d+\s*[_.:=)-]\s*[^\W\d_].*")  # 0_no, 2. Severe
 _MANY_NUMBERS = 10  # distinct values, which make a measurement and not a set of codes
+_EVENT = re.compile(
+    r"dead|died|death|deceased|event|yes|y|relapsed?|recurrence|success|responder", re.IGNORECASE
+)
 _TRUTH = {"false": 0, "true": 1}
 _NOT_AVAILABLE = set(". - -- ? na n/a n.a. nan null none missing #n/a unknown".split())  # noqa: SIM905
 
@@ -74,15 +77,20 @@ class Column:
             return None
         return self.recode([np.nan if isinstance(key, str) else key for key in keys])
 
-    def require_numbers(self, what: str) -> Floats:
-        """The values of a reward or a weight, which must be one number for each row."""
+    def require_numbers(self, what: str, outcome: str | None = None) -> Floats:
+        """The values of a reward or a weight, which must be one number for each row. An `outcome` is named."""
         values = self.numbers()
         if values is not None and values.ndim == 1:
             return values
         if self.complaint:
             raise self.complaint.error(is_term=False)
         found = few(self.present_levels()) if self.levels else "several columns"
-        raise TransQError(f"{what} must be numbers or True/False, but holds {found}.")
+        remedy = ""
+        if outcome and self.levels:
+            labels = self.present_levels()
+            label = next((x for x in labels if _EVENT.fullmatch(str(x).strip())), labels[-1])
+            remedy = f" Write a condition in its place, such as {outcome} == {label!r}."
+        raise TransQError(f"{what} must be numbers or True/False, but holds {found}.{remedy}")
 
     def categorical(self) -> Column:
         """The same column with each distinct number as a level."""
@@ -306,7 +314,12 @@ def _complaint(name: str, uniques: list[Any], counts: Ints, labels: bool) -> Com
     if not all(isinstance(u, str | numbers.Number) for u in uniques):
         kinds = {type(u).__name__ for u in uniques if not isinstance(u, str | numbers.Number)}
         fault = f"Column {name!r} holds {' and '.join(sorted(kinds))} values such as {few(uniques, 2)}"
-        return Complaint(f"{fault}. Turn them into numbers (days since entry, say)", name)
+        example = "days since entry, say"
+        if kinds & {"Timedelta", "timedelta"}:
+            example = f"data[{name!r}] = data[{name!r}] / pd.Timedelta(days=1)"
+        elif kinds & {"Timestamp", "datetime"}:
+            example = f"days since entry, as in (data[{name!r}] - data['entry']).dt.days"
+        return Complaint(f"{fault}. Turn them into numbers ({example})", name)
     number = np.array([not isinstance(label_key(u), str) for u in uniques])
     nearly = np.zeros(len(uniques), bool) if labels else _nearly_numbers(uniques)
     absent = np.array([str(u).strip().casefold() in _NOT_AVAILABLE for u in uniques])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import TransQError, few
@@ -40,6 +41,15 @@ def as_frame(data: Any) -> pd.DataFrame:
         else:
             columns[name] = pd.Series(frame[name].to_numpy() if dtype.is_numeric() else frame[name].to_list())
     return pd.DataFrame(columns)
+
+
+def as_column(values: Any) -> Any:
+    """A polars Series or an Arrow array as a numpy array, also within a list by stage. Anything else as it is."""
+    if isinstance(values, list):
+        return [as_column(each) for each in values]
+    if type(values).__module__.partition(".")[0] not in ("polars", "pyarrow") or hasattr(values, "schema"):
+        return values
+    return np.asarray(values)
 
 
 @contextmanager

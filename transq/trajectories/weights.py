@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,15 @@ def row_numbers(table: Table, given: Any, what: str) -> Floats:
 def names_columns(given: Any) -> bool:
     """Whether `weights=` is a list with a column's name for each stage."""
     return isinstance(given, list | tuple) and bool(given) and all(isinstance(name, str) for name in given)
+
+
+def is_by_row(given: Any, n_stages: int = 0) -> bool:
+    """Whether an argument holds a value for each row. A list as long as the stages has an entry for each of those."""
+    if isinstance(given, list) and len(given) == n_stages:
+        return False
+    if isinstance(given, list | tuple):
+        return len(given) > 0 and all(isinstance(each, numbers.Real) or each is None for each in given)
+    return pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
 
 
 def _by_stage(found: Trajectories, given: Any) -> tuple[list[Any], list[Floats]]:

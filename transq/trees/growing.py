@@ -170,9 +170,8 @@ def simplified(fit: Results, depth: int) -> Simplified:
         grown, _ = grow_trees(training.prepared, training.tuned_methods, depth)
     rules: list[Rule] = [_rule(rule, each.root) for rule, each in zip(fit.policy.rules, grown, strict=True)]
     costs = [_cost(training, t, each) for t, each in enumerate(grown)]
-    return Simplified(
-        Policy(fit.policy.layout, rules, fit.policy.vocabulary), int(depth), costs, signature(fit), fit
-    )
+    vocabulary = fit.policy.vocabulary.of([e for rule in rules for e in rule.coding.model.expressions])
+    return Simplified(Policy(fit.policy.layout, rules, vocabulary), int(depth), costs, signature(fit), fit)
 
 
 def _rule(rule: Rule, root: Node) -> TreeRule:

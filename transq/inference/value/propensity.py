@@ -11,6 +11,7 @@ from scipy import special
 from ...arrays import Floats, Ints
 from ...errors import TransQError
 from ...formula import Scope
+from ...methods import Assignment
 from ...methods.logit import orthonormal
 from ...study.propensities import Decisions, read_propensity
 
@@ -20,6 +21,7 @@ class Propensity:
     taken: Floats  # NaN where a covariate is missing
     by_action: Floats | None  # rows by actions, where all are known
     scores: Floats  # rows by fitted parameters
+    given: Assignment | None = None  # if they were not fitted
 
     def at_most(self, chosen: Ints, action: Ints) -> Floats:
         """The probability of the chosen actions, or an upper bound on it."""
@@ -33,7 +35,7 @@ def propensity(given: Any, decisions: Decisions, scope: Scope) -> Propensity:
     n = len(decisions.action)
     found = read_propensity(given, decisions, scope) if given is not None else None
     if found is not None and found.taken is not None:
-        return Propensity(found.taken, found.chances, np.zeros((n, 0)))
+        return Propensity(found.taken, found.chances, np.zeros((n, 0)), found)
     return _fitted(
         np.ones((n, 1)) if found is None or found.covariates is None else found.covariates, decisions
     )

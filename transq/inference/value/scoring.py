@@ -11,8 +11,8 @@ from ...arrays import Bools, Floats, Ints
 from ...errors import TransQError, count, few, show
 from ...formula import Scope
 from ...study import Prepared
-from ...study.propensities import Decisions
-from ...trajectories import per_stage
+from ...study.by_stage import each_stage
+from ...study.propensities import Decisions, completed, contradiction, is_contradicted
 from .attrition import Attrition, stage_ratios
 from .estimators import Followed
 from .policies import AS_OBSERVED, Candidate, at_choice
@@ -46,10 +46,9 @@ class Scored:
         self.kept = self.is_target.copy()
         self._suspect = suspect
         self._confounded: list[Any] = []
+        self._contradicted: list[Any] = []
         self.made: list[_Made] = []
-        by_stage = per_stage(
-            "propensity", given if isinstance(given, list) else [given] * len(labels), labels
-        )
+        by_stage = each_stage("propensity", given, labels)
         for t in range(len(labels)):
             self.made.append(self._decisions(t, by_stage[t], is_lost=(weights * ratios[:, t] == 0)))
             self._leave_out_incomplete(t, weights, ratios)
@@ -70,7 +69,7 @@ class Scored:
     def _leave_out_incomplete(self, t: int, weights: Floats, ratios: Floats) -> None:
         """Update `kept`, and in place the subjects' weights and ratios.
 
-        Subjects who reach a stage have more chances of a missing value, so the rest stand in for them: those who
+        Subjects who reach a stage have more occasions for a missing value, so the rest stand in for them: those who
         made a decision for each other, and those who made none for each other.
         """
         prepared, made = self.prepared, self.made[t]
@@ -110,6 +109,14 @@ class Scored:
             return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
         decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
         fitted = propensity(given, decisions, self._scope)
+        if fitted.given is not None and is_contradicted(
+            completed(fitted.given, decisions),
+            decisions,
+            stage.design.states[rows],
+            np.ones(len(rows)),
+            0 * rows,
+        ):
+            self._contradicted.append(prepared.trajectories.layout.stages[t])
         if given is None and (
             t in self._suspect or looks_confounded(stage.design.states[rows], decisions, fitted)
         ):
@@ -124,6 +131,8 @@ class Scored:
                 f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
                 "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
             )
+        if self._contradicted:
+            messages.append(contradiction(self._contradicted))
         if self._confounded:
             messages.append(
                 f"The covariates predict the action at stage {few(self._confounded)}, in the target or a source, so "

@@ -101,11 +101,6 @@ class Final(Method):
                 "the covariates all but decide whether some action is taken. So the contrasts rest on the formula, "
                 "and are biased if it is wrong"
             )
-        if stage.propensities.is_contradicted:
-            details.warnings.append(
-                "the actions of some task do not follow the probabilities that propensity= gives, so the contrasts "
-                "may be biased. Give a column with each row's probability, or a formula, or leave propensity= out"
-            )
 
     def _report_sources(self, sample: Sample, posteriors: Mapping[str, Posterior], details: Details) -> None:
         details.used = (sample.counts[1:] > 0).tolist()

@@ -12,7 +12,7 @@ from ...solvers import times_sparse
 from ..base import Assignment, Sample
 from ..logit import orthonormal
 from ..overlap import Overlap
-from ..propensity import Choices, Fitted, compact, fit_propensities, is_contradicted
+from ..propensity import Choices, Fitted, compact, fit_propensities
 from .columns import Columns, split_columns
 
 
@@ -23,7 +23,6 @@ class Propensities:
     by_action: Floats
     weights: Floats  # under which the rows followed those probabilities
     kind: str  # see `Details.propensities`
-    is_contradicted: bool  # they were given, and the actions do not bear them out
     # From the logit on the formula's covariates, which is fitted in any case:
     confounders: Bools
     logits: Floats  # see `Fitted`
@@ -55,7 +54,7 @@ def _laid_out(sample: Sample, rows: Ints, fitted: Fitted) -> Propensities:
     by_action = np.zeros(sample.open_actions.shape)
     by_action[rows] = fitted.propensities
     kind = "fitted" if fitted.confounders.any() else "frequencies"
-    return Propensities(by_action, sample.weights, kind, False, fitted.confounders, fitted.logits)
+    return Propensities(by_action, sample.weights, kind, fitted.confounders, fitted.logits)
 
 
 def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> Propensities:
@@ -77,8 +76,7 @@ def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> P
         known *= given.tilt[rows]
     known /= known.sum(axis=1, keepdims=True)
     found.by_action[rows] = known
-    is_wrong = is_contradicted(replace(choices, weights=weights[rows]), known)
-    return replace(found, weights=weights, kind="given", is_contradicted=is_wrong)
+    return replace(found, weights=weights, kind="given")
 
 
 def balancing_weights(sample: Sample) -> Floats | None:
