@@ -57,6 +57,7 @@ class Sepsis:
 
 SEPSIS = "Sepsis (a quarter of the runs)"
 CASES: dict[str, Any] = wider.clean_cases(wider.DEVELOPMENT, None) | wider.spoilt_cases(cohorts.SPOILT)
+CASES |= wider.spoilt_cases(cohorts.SPOILT_HELD_OUT)
 CASES |= {
     f"{name} (error)": Coefficients(design) for name, design in (designs.HARMFUL | designs.MIXED).items()
 }
@@ -93,6 +94,10 @@ def _never_scaled(
     scores: Any, sources: list[int], _: float, original: Any = guard._Scores.with_target
 ) -> float:
     return original(scores, sources, 1.0)
+
+
+def _never_apart(joint: Any, absent: Any, _: bool, original: Any = pooling.JointFit._choose_guess) -> Any:
+    return original(joint, absent, False)
 
 
 def _pooled_scores(pilot: pooling.Pilot) -> pooling.ByTask:
@@ -150,6 +155,10 @@ ABLATIONS = {
     "The guard's test for a source that is scaled down": Ablation(
         ["A cohort at low risk (error)"], patch=(guard._Scores, "with_target", _never_scaled)
     ),
+    "Unrelated contrasts set apart": Ablation(
+        ["Two stages, weak effects: the actions swapped"],
+        patch=(pooling.JointFit, "_choose_guess", _never_apart),
+    ),
     "The guard's fits to each task alone": Ablation(
         ["One helpful, three larger unrelated (error)"],
         patch=(pooling.Pilot, "by_task", property(_pooled_scores)),
@@ -158,7 +167,8 @@ ABLATIONS = {
         ["A mildly wrong source (error)"], patch=(shrinkage, "DIFFERENCE_CAUTION", np.inf)
     ),
     "The guard's test of the spread": Ablation(
-        [SPOILT + "a modifier times 88"], patch=(guard, "SPREAD_RATIOS", (1, 1))
+        [SPOILT + "a modifier times 88", SPOILT + "a modifier plus 273"],
+        patch=(guard, "SPREAD_RATIOS", (1, 1)),
     ),
 }
 

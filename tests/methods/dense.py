@@ -47,6 +47,7 @@ class Summary:
     yy: float
     n: float
     phi: np.ndarray
+    means: np.ndarray
 
     def rss(self, mean, variance):
         return self.yy - 2 * mean @ self.xy + mean @ self.xx @ mean + np.diag(self.xx) @ variance
@@ -82,7 +83,9 @@ class Regression:
         if e is not None:
             z = np.hsplit(self.columns, 2)[1]
             phi[z.shape[1] :] = np.maximum(self.n * (w * e) ** 2 @ z**2 / (w @ z**2) / (w @ e**2), 1)
-        return Summary(x.T * w @ x, x.T * w @ y, w @ y**2, self.n, phi)
+        return Summary(
+            x.T * w @ x, x.T * w @ y, w @ y**2, self.n, phi, np.average(self.columns, axis=0, weights=w)
+        )
 
 
 def with_one(x):
@@ -336,7 +339,7 @@ def common_unit(pilots):
     return np.sqrt(np.mean([pilot.unit**2 for pilot in pilots]))
 
 
-def joint_fit(pilots, absent):
+def joint_fit(pilots, absent, is_apart):
     kinds = np.max([pilot.kinds for pilot in pilots], axis=0)
     half = len(kinds) // 2
     for pilot in pilots:
@@ -365,6 +368,8 @@ def joint_fit(pilots, absent):
         if probability:
             zero = np.eye(getattr(fit.initial, name).shape[-1])[0]
             options.append((probability, fit.initial.changed(name, which, zero)))
+        if name == "d" and is_apart:
+            options = [(1, fit.initial.changed(name, which, [0, 0, 0, 0, 1]))]
         fit.initial = max(options, key=evidence)[1]
     fit.prior = fit.initial.step_3(fit.counts)
     return fit.ascend(True, False)
@@ -382,9 +387,12 @@ def final_fit(joint, t, regressions, y):
     return mean, (mean[:, 0] * is_shown)[fit.kinds >= MAIN]
 
 
-def final_pass(stages, treatment_free):
+def final_pass(stages, treatment_free, is_apart):
     parts = [part for part in ABSENT if pilots_of(stages, part)]
-    joints = {part: joint_fit(pilots_of(stages, part), ABSENT[part]) for part in parts}
+    joints = {
+        part: joint_fit(pilots_of(stages, part), ABSENT[part], is_apart and part == "reward")
+        for part in parts
+    }
     contrasts, value, residuals = [], None, None
     for t, stage in reversed(list(enumerate(stages))):
         psi, mean = 0, 0
@@ -427,8 +435,11 @@ def noise_variance(pilot, k):
 
 
 def modifier_variances(pilot, k):
-    target, own = (np.diag(s.xx)[1 : len(s.xx) // 2] / (s.n - 1) for s in map(pilot.data[0].get, (0, k)))
-    return np.maximum(own, target)
+    """Every covariate is continuous."""
+    target, own = pilot.data[0][0], pilot.data[0][k]
+    x = slice(1, len(own.xx) // 2)
+    v0, v = (np.diag(s.xx)[x] / (s.n - 1) for s in (target, own))
+    return np.maximum(np.maximum(v / v0, (own.means - target.means)[x] ** 2 / np.maximum(v, 0.01**2)), 1)
 
 
 def bayes_factor(mean, v, related, unrelated):
@@ -455,10 +466,12 @@ def guard(stages, sources):
     spread = {k: min(bayes_factor(*log_ratio(rewards, k, modifier_variances), 0.6, 2.5), 0) for k in sources}
     for k in sorted(sources, key=lambda k: -(odds[k] + spread[k] + m(0, [k]) - m(k, []))):
         bracket, rho = m(0, [*members, k]) - m(0, members) - m(k, []), np.exp(noise[k][0])
+        if not members:
+            is_apart = odds[k] + spread[k] + bracket <= 0
         is_related = odds[k] + spread[k] + (bracket if members else max(bracket, 0)) > 0
         if is_related and (rho >= 1 or odds[k] + m(0, [*members, k]) - m(0, [*members, k], rho) > 0):
             members.append(k)
-    return sorted(members)
+    return sorted(members), bool(members) and is_apart
 
 
 def estimate(study, confounders, treatment_free):
@@ -472,6 +485,6 @@ def estimate(study, confounders, treatment_free):
     kinds = [
         np.array([BASELINE, *np.where(c, CONFOUNDER, BASELINE), MAIN, *[MODIFIER] * p]) for c in confounders
     ]
-    sources = guard(pilot_pass(study, kinds, range(len(study[0]))), range(1, len(study[0])))
-    contrasts = final_pass(pilot_pass(study, kinds, [0, *sources]), treatment_free)
+    sources, is_apart = guard(pilot_pass(study, kinds, range(len(study[0]))), range(1, len(study[0])))
+    contrasts = final_pass(pilot_pass(study, kinds, [0, *sources]), treatment_free, is_apart)
     return sources, [with_one(rows[0].x) @ psi for rows, psi in zip(study, contrasts, strict=True)]

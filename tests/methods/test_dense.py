@@ -33,6 +33,14 @@ def low_risk(data):
     return data
 
 
+def swapped(data):
+    return data.assign(A=data["A"].where(data["task"] == "target", 1 - data["A"]))
+
+
+def other_origin(data):
+    return data.assign(x0=data["x0"] + 50 * (data["task"] != "target"))
+
+
 def change_scores(data):
     """The first reward is a change in x0, on which the second rests: the two parts' noise cancels."""
     first, second = (data["stage"] == t for t in (1, 2))
@@ -55,6 +63,8 @@ CASES = {
     "uneven noise": (replace(SMALL, noise="uneven"), None, [1]),
     "several sources": (replace(SMALL, n_sources=4), several_sources, [1, 4]),
     "a source that is scaled down": (replace(SMALL, n_target=150, size=1.0), low_risk, []),
+    "a reversed source": (replace(SMALL, size=1.5, stages=2), swapped, [1]),
+    "another origin": (SMALL, other_origin, []),
     "three stages": (replace(SMALL, stages=3, move=0.8), None, [1]),
     "noise that cancels": (replace(SMALL, stages=2), change_scores, [1]),
     "an omitted effect": (replace(SMALL, stages=2), omitted_effect, [1]),

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Bools, Floats, Ints
+from ...arrays import Bools, Floats, Ints, thinned
 from ...solvers import Design, one_action
 from ..base import Sample, Structure
 from ..basis import Basis, evenly_treated, standard_basis
@@ -23,6 +23,8 @@ from .treatment_free import extended, state_maps, without_action
 
 # A target with fewer rows cannot tell its covariates' spread, and all the tasks' rows then set the scales.
 FEWEST_TO_SCALE = 8
+# A covariate is continuous if it has this many values among so many of the target's rows.
+MANY_VALUES, ROWS_LOOKED_AT = 6, 50
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Columns:
     covariates: Design  # standardised functions of the state, the constant first
     covariate_keys: list[Hashable]
     modifiers: sparse.csr_array  # contrast columns by covariates: 1 where the covariate modifies the effect
+    is_continuous: Bools  # by covariate, in the target
 
 
 def shape_of(structure: Structure, design: Design) -> Hashable:
@@ -62,18 +65,18 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
         _keys(own_structure, own_basis, alive),
         _modifiers(structure, block, own_basis.block[alive]),
     )
-    return [
-        Columns(
-            s.design.transformed(to_design),
-            to_design,
-            keys,
-            block,
-            is_main,
-            x.transformed(standardise),
-            *of_covariates,
-        )
-        for s, x in zip(samples, designs, strict=True)
-    ]
+    found = []
+    for sample, own in zip(samples, designs, strict=True):
+        contrasts = (sample.design.transformed(to_design), to_design, keys, block, is_main)
+        covariates = own.transformed(standardise)
+        found.append(Columns(*contrasts, covariates, *of_covariates, _is_continuous(sample, covariates)))
+    return found
+
+
+def _is_continuous(sample: Sample, covariates: Design) -> Bools:
+    rows = thinned(np.flatnonzero(sample.weights * (sample.task == 0)), ROWS_LOOKED_AT)
+    steps = np.diff(np.sort(covariates.take(rows).dense(), axis=0), axis=0)
+    return np.asarray(1 + (steps > 1e-9).sum(axis=0) >= MANY_VALUES)
 
 
 def _standardised(

@@ -19,7 +19,7 @@ from ..base import Method, Passes, Sample, StageFit
 from .columns import shape_of, split_columns
 from .final import Final
 from .fixed_penalties import FixedPenalties
-from .guard import unrelated_sources
+from .guard import Verdict, judge_sources
 from .pooling import JointFit
 from .prior import Absent
 from .propensities import find_propensities
@@ -56,7 +56,8 @@ class ContrastModel(Settings):
 
         passes.leave_out({t: _without_choice(sample) for t, sample in members.items()})
         stages = compared = self._pilot_pass(methods, passes, members)
-        if (unrelated := self._guard(stages, next(iter(members.values())).n_tasks)).any():
+        unrelated, share_contrasts = self._guard(stages, next(iter(members.values())).n_tasks)
+        if unrelated.any():
             # A stage that the target has not reached has nothing but the sources.
             passes.leave_out({t: unrelated for t in stages if members[t].counts[0]})
             stages = self._pilot_pass(methods, passes, members)
@@ -64,7 +65,8 @@ class ContrastModel(Settings):
         for part, group in self._groups(stages, ABSENT):
             # Where a stage has no reward, the action must act through the next stage's value.
             acts_through = REWARD if part == FUTURE and any(REWARD not in s.pilots for s in group) else part
-            joint = JointFit([stage.pilots[part] for stage in group], ABSENT[acts_through])
+            is_apart = acts_through == REWARD and not share_contrasts
+            joint = JointFit([stage.pilots[part] for stage in group], ABSENT[acts_through], is_apart)
             for number, stage in enumerate(group):
                 stage.joint[part] = joint, number
         for t, stage in stages.items():
@@ -91,13 +93,13 @@ class ContrastModel(Settings):
             )
         return dict(sorted(stages.items()))
 
-    def _guard(self, stages: Mapping[int, Stage], n_tasks: int) -> Bools:
+    def _guard(self, stages: Mapping[int, Stage], n_tasks: int) -> Verdict:
         if not self.guard or not any(k for stage in stages.values() for k in stage.equations.rows):
-            return np.zeros(n_tasks, bool)
+            return Verdict(np.zeros(n_tasks, bool), True)
         groups = [[s.pilots[part] for s in group] for part, group in self._groups(stages, (REWARD, FUTURE))]
         pilots = [next(iter(stage.pilots.values())) for stage in stages.values()]
         rewards = [stage.pilots[REWARD] for stage in stages.values() if REWARD in stage.pilots]
-        return unrelated_sources(groups, pilots, rewards, n_tasks)
+        return judge_sources(groups, pilots, rewards, n_tasks)
 
     def _groups(
         self, stages: Mapping[int, Stage], parts: Collection[str]

@@ -88,7 +88,9 @@ class Equations:
         covariates = [("covariate", key) for key in columns.covariate_keys]
         means = [("mean", key) for key in columns.keys if self.has_patterns]
         kind = np.insert(kind, len(covariates), np.full(len(means), BASELINE))
-        self.terms = Terms([*covariates, *means, *columns.keys], kind, columns.modifiers)
+        self.terms = Terms(
+            [*covariates, *means, *columns.keys], kind, columns.modifiers, columns.is_continuous
+        )
         self._cells = {k: self._cells_of(rows) for k, rows in self.rows.items()}
         self._design = self._reduced(np.array(df))
 
@@ -102,16 +104,15 @@ class Equations:
 
     def _reduced(self, df: Floats) -> Summaries:
         """The summaries without a response."""
-        blocks = [self._task_columns(k) for k in self.rows]
+        blocks, means = zip(*(self._task_columns(k) for k in self.rows), strict=True)
         squares = np.column_stack([np.einsum("ij,ij->i", block, block) for block in blocks])
         bounds = np.append(0, np.cumsum([block.shape[1] for block in blocks]))
         task, none = np.array(list(self.rows)), np.zeros(0)
-        return Summaries(
-            np.hstack(blocks), none, bounds, squares, np.ones(squares.shape), none, df, task, 0 * task
-        )
+        by_term = (squares, np.column_stack(means), np.ones(squares.shape))
+        return Summaries(np.hstack(blocks), none, bounds, *by_term, none, df, task, 0 * task)
 
-    def _task_columns(self, k: int) -> Floats:
-        """Terms by the rows of the task's cells, with its intercept taken out."""
+    def _task_columns(self, k: int) -> tuple[Floats, Floats]:
+        """Terms by the rows of the task's cells, with its intercept taken out; and the columns' means."""
         cells, contrast = self._cells[k], self.columns.contrast
         states = np.vstack([cell.root for cell in cells]).T
         example = np.repeat([cell.rows[0] for cell in cells], [len(cell.root) for cell in cells])
@@ -130,7 +131,7 @@ class Equations:
         block -= np.outer(level, intercept)
         is_rounding = np.einsum("ij,ij->i", block, block) <= 1e-14 * (level**2 + states[0] @ states[0])
         block[is_rounding] = 0
-        return block
+        return block, level / np.linalg.norm(states[0])
 
     def summaries(self, y: Floats, residuals: Floats | None = None) -> Summaries:
         """Without residuals, no score is taken to be overdispersed."""

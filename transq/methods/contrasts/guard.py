@@ -4,7 +4,7 @@ The sources in use have one set of coefficients, which differ from the target's 
 that set. It takes the sources in order, the one that agrees best with the target first, and lets each join if the
 first of these is the most probable.
 
-    related      it has the set's contrasts, its noise is like the target's, and so is its modifiers' spread
+    related      it has the set's contrasts, its noise is like the target's, and so are its modifiers' spread and place
     unrelated    its contrasts are a separate draw from the prior, and its noise and spreads may be anything
     scaled down  it has less noise than the target, and its contrasts are smaller than the set's by the same factor
 
@@ -15,6 +15,7 @@ rescales the contrasts. A source's precise 0 would then overrule a real effect i
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,12 +29,20 @@ PRIOR_ODDS = 3.0  # that a source is related: the user chose it as one
 # For a related source and for an unrelated one, the standard deviation of the log of a ratio to the target: of its
 # noise's standard deviation, and of a modifier's. Narrow eligibility makes the second vary more.
 NOISE_RATIOS, SPREAD_RATIOS = (0.4, 1.5), (0.6, 2.5)
+NO_SPREAD = 0.01  # the standard deviation, in the target's, that stands for a constant modifier's
 
 
-def unrelated_sources(
+class Verdict(NamedTuple):
+    left_out: Bools  # by task
+    share_contrasts: (
+        bool  # if not, the sources in use serve the baseline, and the reward's contrasts are set apart
+    )
+
+
+def judge_sources(
     groups: Sequence[Sequence[Pilot]], pilots: Sequence[Pilot], rewards: Sequence[Pilot], n_tasks: int
-) -> Bools:
-    """By task. A group has one part of the response at the stages that share its terms.
+) -> Verdict:
+    """A group has one part of the response at the stages that share its terms.
 
     `pilots` has one for each stage, and `rewards` those of the stages that have a reward.
     """
@@ -50,16 +59,18 @@ def unrelated_sources(
         return sum(each.with_target(members, last_scale) for each in scores)
 
     members: list[int] = []
+    share_contrasts = True
     for k in sorted(sources, key=lambda k: alone[k] - with_target([k]) - log_odds[k] - of_spread[k]):
         related = with_target([*members, k])
         over_unrelated = related - with_target(members) - alone[k]
-        if not members:  # the prior's differences can absorb one source, whatever its contrasts are
+        if not members:  # the first source can serve the baseline, whatever its contrasts are
+            share_contrasts = bool(log_odds[k] + of_spread[k] + over_unrelated > 0)
             over_unrelated = max(over_unrelated, 0)
         scale = np.exp(noise[0][k])
         over_scaled = related - with_target([*members, k], scale) if scale < 1 else np.inf
         if log_odds[k] + min(over_unrelated + of_spread[k], over_scaled) > 0:
             members.append(k)
-    return np.isin(np.arange(n_tasks), np.setdiff1d(sources, members))
+    return Verdict(np.isin(np.arange(n_tasks), np.setdiff1d(sources, members)), share_contrasts)
 
 
 class _Scores:
@@ -92,10 +103,17 @@ class _Scores:
 
 
 def _modifier_variances(pilot: Pilot) -> Floats:
-    """Modifiers by blocks. A narrow one has little influence, and counts as being as wide as the target's."""
+    """Modifiers by blocks: the square of a ratio of spreads, to the target's, that is at least 1.
+
+    A continuous modifier may also lie elsewhere. Its ratio is at least the distance to the target's mean, in the
+    source's own standard deviations, since the source's contrasts would have to be carried that far.
+    """
     data, modifiers = pilot.posterior.data, np.unique(pilot.terms.modifiers.indices)
-    own = data.squares[modifiers] / np.maximum(data.df, 1)
-    return np.maximum(own, own[:, :1])[own[:, 0] > 0]
+    modifiers = modifiers[data.squares[modifiers, 0] > 0]
+    variances, means = data.squares[modifiers] / np.maximum(data.df, 1), data.means[modifiers]
+    distances = (means - means[:, :1]) ** 2 / np.maximum(variances, NO_SPREAD**2)
+    distances *= pilot.terms.is_continuous[modifiers, None]
+    return np.maximum(np.maximum(variances / variances[:, :1], distances), 1)
 
 
 def _log_ratios(pilots: Sequence[Pilot], variances: Sequence[Floats], n_tasks: int) -> tuple[Floats, Floats]:

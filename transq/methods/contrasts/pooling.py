@@ -95,7 +95,8 @@ def null_fit(terms: Terms, data: Summaries) -> Pilot:
 class JointFit:
     """The stages that may share their terms, with each task's noise held at the pilot's."""
 
-    def __init__(self, pilots: Sequence[Pilot], absent: Absent) -> None:
+    def __init__(self, pilots: Sequence[Pilot], absent: Absent, is_apart: bool) -> None:
+        """If the sources' contrasts are set apart, each has the largest difference from the target's."""
         self.pilots, self.places = pilots, matched([pilot.terms for pilot in pilots])
         data = stacked([pilot.posterior.data for pilot in pilots], self.places)
         kind, start = np.zeros(len(data.columns), np.int64), np.zeros((len(data.columns), len(pilots), 2))
@@ -106,7 +107,7 @@ class JointFit:
         noise = np.concatenate([pilot.posterior.noise for pilot in pilots])
         self.posterior = Posterior(data, kind, common_unit(pilots), noise, start)
         self._ascend()
-        guess = self._choose_guess(absent)
+        guess = self._choose_guess(absent, is_apart)
         self.posterior.guess, self.posterior.prior = guess, guess.given(self.posterior.counts)
         self._ascend()
 
@@ -114,11 +115,13 @@ class JointFit:
         joint = self.posterior.ascend(learns_prior=True, learns_noise=False)
         self._sums = stage_sums(joint.information, joint.score, joint.prior.variances(joint.unit))
 
-    def _choose_guess(self, absent: Absent) -> Prior:
+    def _choose_guess(self, absent: Absent, is_apart: bool) -> Prior:
         """For each feature in turn, the most probable of its options."""
         guess = self.posterior.guess
         for feature, probability in absent._asdict().items():
             options = guess.options(feature, probability)
+            if is_apart and feature == "source_differences":
+                options = [(1.0, guess.set_apart())]
             _, guess = max(options, key=lambda option: np.log(option[0]) + self._log_evidence(option[1]))
         return guess
 

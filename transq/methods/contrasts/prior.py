@@ -137,6 +137,12 @@ class Prior:
     def _tables(self) -> tuple[Floats, Floats, Floats]:
         return self.size, self.difference, self.share
 
+    def set_apart(self) -> Prior:
+        """This guess, with the largest difference in every contrast."""
+        difference = self.difference.copy()
+        difference[_CONTRASTS] = np.eye(difference.shape[-1])[-1]
+        return replace(self, difference=difference)
+
     def options(self, feature: str, absent: float) -> list[tuple[float, Prior]]:
         """The guesses to choose among for one of the fields of `Absent`, each with its prior probability."""
         name, kinds = {

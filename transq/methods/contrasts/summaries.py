@@ -32,6 +32,7 @@ class Terms:
     keys: list[Hashable]  # equal for a term that two stages have in common
     kind: Ints  # see `prior.KINDS`
     modifiers: sparse.csr_array  # contrasts by covariates: 1 where the covariate modifies the effect
+    is_continuous: Bools  # by covariate, in the target
 
     @property
     def is_contrast(self) -> Bools:
@@ -54,6 +55,7 @@ class Summaries:
     response: Floats  # u
     bounds: Ints  # block b has the rows from bounds[b] up to bounds[b + 1]
     squares: Floats  # the diagonal of R'R, terms by blocks
+    means: Floats  # of the columns, terms by blocks
     dispersion: Floats  # terms by blocks: a score's sandwich variance over its usual one, and at least 1
     # By block:
     rest: Floats
@@ -105,8 +107,10 @@ class Summaries:
         rows, one = self.rows(block), [block]
         columns = np.ascontiguousarray(self.columns[:, rows])
         bounds, zero = self.bounds[block : block + 2] - rows.start, np.zeros(1, np.int64)
-        by_block = (self.squares[:, one], self.dispersion[:, one], self.rest[one], self.df[one])
-        return Summaries(columns, self.response[rows], bounds, *by_block, task=zero, stage=zero)
+        by_term = (self.squares[:, one], self.means[:, one], self.dispersion[:, one])
+        return Summaries(
+            columns, self.response[rows], bounds, *by_term, self.rest[one], self.df[one], zero, zero
+        )
 
 
 def matched(stages: Sequence[Terms]) -> list[Ints]:
@@ -124,12 +128,14 @@ def stacked(stages: Sequence[Summaries], places: Sequence[Ints]) -> Summaries:
     stage = np.repeat(np.arange(len(stages)), [len(each.task) for each in stages])
     bounds = np.append(0, np.cumsum(sizes))
     columns, squares = np.zeros((n_terms, bounds[-1])), np.zeros((n_terms, len(stage)))
-    dispersion = np.ones(squares.shape)
+    means, dispersion = np.zeros(squares.shape), np.ones(squares.shape)
     for t, (each, at) in enumerate(zip(stages, places, strict=True)):
         first, last = np.searchsorted(stage, [t, t + 1])
         columns[at, bounds[first] : bounds[last]] = each.columns
         squares[at, first:last] = each.squares
+        means[at, first:last] = each.means
         dispersion[at, first:last] = each.dispersion
     names = ("response", "rest", "df", "task")
     joined = {name: np.concatenate([getattr(each, name) for each in stages]) for name in names}
-    return Summaries(columns, bounds=bounds, squares=squares, dispersion=dispersion, stage=stage, **joined)
+    by_term = {"squares": squares, "means": means, "dispersion": dispersion}
+    return Summaries(columns, bounds=bounds, stage=stage, **by_term, **joined)
