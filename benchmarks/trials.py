@@ -23,17 +23,20 @@ class Trial:
 
     outcome: str  # "survival", "score" or "event"
     shift: float = 0.0  # added to the effect of treatment, as in a source
+    by_arm: bool = False  # survival: arm 0 is lost early and arm 1 late, whatever the history
+    has_one_stage: bool = False  # of survival
 
     TAU = 24
 
     @property
     def n_stages(self) -> int:
-        return 3 if self.outcome == "score" else 2
+        return 3 if self.outcome == "score" else 1 if self.has_one_stage else 2
 
     @property
     def formula(self) -> str:
         if self.outcome == "survival":
-            return f"Surv(months, died, tau={self.TAU}) ~ A * x + z + lag(months)"
+            used = "" if self.has_one_stage else " + lag(months)"
+            return f"Surv(months, died, tau={self.TAU}) ~ A * x + z{used}"
         return "R ~ A * x + z"
 
     @property
@@ -62,9 +65,11 @@ class Trial:
         n, x, a = len(rows), rows["x"], rows["A"]
         signal = 0.5 * x + 0.3 * rows["z"] + a * (0.2 + self.shift + 0.7 * x)
         if self.outcome == "survival":
-            lived = rng.gamma(2, (2.5 if stage == 1 else 5) * np.exp(0.4 * signal))
+            lived = rng.gamma(2, (2.5 if stage < self.n_stages else 5) * np.exp(0.4 * signal))
             followed = rng.exponential(45 * np.exp(-0.4 * x - 0.3 * a)) if loses else np.inf
-            responds = (rng.random(n) < 0.7) & (stage == 1)
+            if loses and self.by_arm:
+                followed = np.where(a == 0, 60 * rng.weibull(0.6, n), 25 * rng.weibull(2.5, n))
+            responds = (rng.random(n) < 0.7) & (stage < self.n_stages)
             rows["months"], rows["died"] = np.minimum(lived, followed), (lived <= followed) & ~responds
             return (lived <= followed) & responds
         if self.outcome == "score":

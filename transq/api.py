@@ -55,7 +55,7 @@ def qlearn(
         `reward ~ terms`: one for all stages, or one for each. The left side is arithmetic, as in `y - cost`,
         and an empty one means no reward at that stage. In long data `lag(x)` is the subject's previous value.
         `final(y)` is earned once, at a subject's last row. `Surv(months, died, tau=36)` is the time lived in that
-        stage before `tau`, with weights for censoring.
+        stage before `tau`, with weights for censoring. `Surv(start, stop, died, tau=36)` works too.
     data : DataFrame
         From pandas, polars or Arrow. Long (a row per subject and stage) if `stage` is given, and otherwise
         wide (a row per subject).
@@ -91,7 +91,8 @@ def qlearn(
         Lower rewards are better, as for pain or death. Coefficients, Q-values and values stay in their units.
     censoring : str or list, optional
         A formula for who is lost to follow-up, such as `"~ age + a"`, or one for each stage. It is fitted within
-        each task and stage. With `Surv()` it is a Cox model, in place of Kaplan-Meier. With another outcome it is
+        each task and stage. With `Surv()` it is a Cox model, in place of each arm's Kaplan-Meier curve; the action
+        and `strata(site)` give it separate baselines, and `"~ 1"` is one curve for all. With another outcome it is
         a logistic one, and a subject whose reward is missing or whose rows stop early counts as a drop-out.
 
     Returns

@@ -24,7 +24,9 @@ NEW_ROWS = Trial("survival").sample(40, 7)
 def outcome_fit(outcome, method=tq.TransLasso):
     trial = Trial(outcome)
     data = trial.sample(450, 1).assign(task=lambda rows: np.where(rows["id"] < 200, "target", "source"))
-    options = {"censoring": trial.censoring, "minimize": outcome == "event", "propensity": 0.5}
+    # Since 0.3.0 the action stratifies a Cox model. Written so, it is a covariate, as it then was.
+    censoring = "~ x + I(A + 0 * x)" if outcome == "survival" else trial.censoring
+    options = {"censoring": censoring, "minimize": outcome == "event", "propensity": 0.5}
     return tq.qlearn(trial.formula, data, **cases.LONG, method=method(family=trial.family), **options)
 
 

@@ -27,7 +27,8 @@ def models(n=300):
     x, w = rng.normal(size=(n, 2)), rng.uniform(0.5, 1.5, n)
     lived, followed = rng.exponential(size=n).round(1), rng.exponential(2 * np.exp(x[:, 0] / 2)).round(1)
     time, lost = np.minimum(lived, followed), followed < lived
-    return [Hazard(time, lost, x[:, :0], w), Hazard(time, lost, x, w), DropOut(lost, x, w)]
+    strata = (None, rng.integers(3, size=n))
+    return [*(Hazard(time, lost, x[:, :p], w, s) for p in (0, 2) for s in strata), DropOut(lost, x, w)]
 
 
 @pytest.mark.parametrize("model", models())
@@ -58,7 +59,7 @@ def test_one_stage_gives_the_area_under_the_kaplan_meier_curve_with_ties():
     )
     curve = SurvfuncRight(data["t"], data["d"])
     area = np.diff([0, *np.minimum(curve.surv_times, 20), 20]) @ [1, *curve.surv_prob]
-    fit = tq.qlearn("Surv(t, d, tau=20) ~ 1", data, action="A", method=tq.OLS())
+    fit = tq.qlearn("Surv(t, d, tau=20) ~ 1", data, action="A", method=tq.OLS(), censoring="~ 1")
     observed = fit.evaluate(policy="observed")
     assert (fit.params.iloc[0], observed.value) == pytest.approx((area, area))
 
@@ -76,7 +77,7 @@ def test_calgb_agrees_with_r(shared_data):
     formulas = [f"{left} ~ a*age + log(wbc)", f"{left} ~ a*(age + A0) + log(wbc) + start"]
     expected = shared_data("reference").query("case == 'calgb'").set_index(["stage", "term"]).iloc[:, -1]
     for rows in (data, data[data["start"] < 36]):
-        fit = tq.qlearn(formulas, rows, action="a", id="id", stage="stage", method=tq.OLS())
+        fit = tq.qlearn(formulas, rows, action="a", id="id", stage="stage", method=tq.OLS(), censoring="~ 1")
         assert fit.params.to_dict() == pytest.approx(expected.to_dict(), abs=1e-6)
 
 
@@ -225,7 +226,8 @@ def test_a_saved_fit_weights_new_subjects_as_the_original_does(tmp_path):
     ("left", "more", "cause"),
     [
         ("Surv(months, died)", {}, "needs a positive tau"),
-        ("Surv(months, months, died)", {}, "not its start and stop"),
+        ("Surv(months, months, died)", {}, "needs a positive tau"),
+        ("Surv(months, 0 * months, died, tau=9)", {}, "stop before they start"),
         ("Surv(months, died + 1, tau=9)", {}, "must be 1 for a death"),
         ("Surv(-months, died, tau=9)", {}, "negative"),
         ("Surv(months, stage == 1, tau=9)", {}, "died and yet went on"),

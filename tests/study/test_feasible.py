@@ -111,3 +111,23 @@ def test_a_misspelt_action_in_new_rows(long, ols):
 def test_mistakes(limited, ols, feasible, cause):
     with pytest.raises(tq.TransQError, match=cause):
         ols(limited, feasible=feasible)
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_is_known_may_settle_a_condition():
+    data = pd.DataFrame({"a": [0, 1] * 20, "x": 0.0, "z": 0.0, "g": ["none", "none", "renal", "mild"] * 10})
+    data["y"] = 9 * data["a"] + np.linspace(0, 1, 40)
+    new = pd.DataFrame({"x": [0, 200, 200], "z": [np.nan, np.nan, 200], "g": None})
+
+    def advice(condition):
+        return tq.qlearn("y ~ a", data, action="a", feasible={1: condition}, method=tq.OLS()).recommend(new)
+
+    np.testing.assert_array_equal(advice("x < 99 | z < 99").astype(float), [1, np.nan, 0])
+    np.testing.assert_array_equal(advice("x < 99 & z < 99").astype(float), [np.nan, 0, 0])
+    assert (
+        advice("g %in% c('none', 'mild')").tolist()
+        == advice("!(g %in% 'renal') & !is.na(g)").tolist()
+        == [0] * 3
+    )
+    with pytest.warns(tq.TransQWarning, match=r"g is missing .* add & !is.na\(g\)"):
+        assert advice("!(g %in% 'renal')").tolist() == [1] * 3

@@ -121,3 +121,23 @@ def test_a_saved_formula_is_held_to_what_a_file_may_contain(tmp_path):
     (tmp_path / "fit").write_text(json.dumps(saved | {"sha256": checksum(saved["content"])}))
     with pytest.raises(tq.TransQError, match="apply"):
         tq.load(tmp_path / "fit").evaluate(confounded(seed=1))
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_column_with_the_probability_of_treatment_brings_one_warning_everywhere(slope):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=500), "z": rng.normal(size=500)})
+    data["ps"] = 1 / (1 + np.exp(1 - slope - slope * data["z"]))  # z is in no formula
+    data["a"] = 1 * (rng.random(500) < data["ps"])
+    data = data.assign(y=data["x"] + rng.normal(size=500), p=data["ps"].where(data["a"] == 1, 1 - data["ps"]))
+    fit, said = tq.qlearn("y ~ a * x", data, action="a", propensity="p"), set()
+    for call in (
+        lambda: tq.qlearn("y ~ a * x", data, action="a", propensity="ps"),
+        lambda: tq.qlearn("y ~ a * x", data, action="a", propensity="ps", method=tq.DWOLS()),
+        lambda: fit.evaluate(policy=0, propensity="ps"),
+        lambda: fit.compare(propensity="ps", n_repeats=1),
+    ):
+        with pytest.warns(tq.TransQWarning) as caught:
+            call()
+        said |= {str(caught[0].message)}
+    assert len(said) == 1 and "probability of the action that it took" in said.pop()

@@ -175,3 +175,35 @@ def test_an_arm_named_none_is_not_lost_in_silence(frame):
     assert ols(pd.read_csv(io.StringIO(text), keep_default_na=False)).actions == {
         1: ["None", "drug", "surgery"]
     }
+
+
+def test_polars_and_arrow_columns_serve_as_arguments_and_unused_ones_may_be_of_any_type():
+    pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"a": rng.integers(2, size=60), "y": rng.normal(size=60), "p": rng.uniform(0.4, 0.6, 60)}
+    )
+    call = {"formula": "y ~ a", "action": "a", "method": tq.DWOLS()}
+    expected, k = tq.qlearn(data=data, propensity="p", weights="p", **call), pl.col("a")
+    frame = pl.from_pandas(data).with_columns(
+        huge=k.cast(pl.Int128),
+        exact=k.cast(pl.Decimal(10, 2)),
+        nested=pl.struct("a", "y"),
+        listed=pl.concat_list("a", "a"),
+        fixed=pl.concat_list("a", "a").list.to_array(2),
+        clock=k.cast(pl.Time),
+        nothing=pl.lit(None),
+        raw=pl.lit(b"\xff"),
+        far=(k + 10**8).cast(pl.Date),
+    )
+    table = pa.Table.from_pandas(data)
+    table = table.append_column("gap", pa.array([pa.MonthDayNano([1, 2, 3])] * 60))
+    table = table.append_column(
+        "either", pa.UnionArray.from_sparse(pa.array([0] * 60, pa.int8()), [pa.array(range(60))])
+    )
+    for given in (frame, table):
+        for propensity in (given["p"], [given["p"]]):
+            fit = tq.qlearn(data=given, propensity=propensity, weights=given["p"], **call)
+            np.testing.assert_allclose(fit.params, expected.params)
+        assert fit.evaluate(policy=1, propensity=given["p"]).value == expected.evaluate(policy=1).value
+        assert len(fit.recommend(given)) == 60

@@ -129,7 +129,7 @@ def _lost_effects(training: Training) -> list[Notice]:
     text = (
         f"The action at {_at([layout.stages[t] for t in stages])} predicts the residuals of a later stage whose "
         f"formula leaves it out. {outcome}. Add {term} to the later formulas, with the covariates that "
-        "decided it or modify it."
+        "decided it or modify it. A covariate that it changes may also need a curve."
     )
     return [Notice(text, "lost effect")]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
@@ -123,7 +124,8 @@ def _is_table(prepared: Prepared) -> bool:
             if name not in outcomes or 2 * len(counts) <= len(codes):  # a cell's mean outcome is no category
                 columns[t, name] = codes
     codes, n = np.column_stack([found.task, *columns.values()]), len(found.task)
-    is_alike = np.prod([np.sum((np.bincount(column) / n) ** 2) for column in codes.T])
-    is_whole = n * is_alike >= 0.99  # there is a row for every combination
+    counts = [np.bincount(column) for column in codes.T]
+    is_alike = np.prod([each @ (each - 1) / max(n * (n - 1), 1) for each in counts])  # of two random subjects
+    has_every_cell = n == math.prod(map(len, counts))
     is_distinct = len(np.unique(codes, axis=0)) == n
-    return is_distinct and bool(is_whole or n * (n - 1) / 2 * is_alike >= _PAIRS_EXPECTED)
+    return is_distinct and bool(has_every_cell or n * (n - 1) / 2 * is_alike >= _PAIRS_EXPECTED)

@@ -27,20 +27,33 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise TransQError(
             f"The data must be a pandas DataFrame, or a polars or Arrow one, not a {type(data).__name__}.{remedy}"
         )
-    if not frame.implementation.is_polars():
-        found = frame.to_pandas()
-        unordered = [name for name, dtype in found.dtypes.items() if getattr(dtype, "ordered", True) is False]
-        # Arrow lists such categories in their order of appearance, which depends on the rows' order.
-        return found.assign(
-            **{n: found[n].cat.set_categories(sorted(found[n].cat.categories)) for n in unordered}
-        )
-    columns = {}
-    for name, dtype in frame.schema.items():  # polars' own conversion needs pyarrow
-        if isinstance(dtype, nw.Enum):
-            columns[name] = pd.Series(pd.Categorical(frame[name].to_list(), dtype.categories, ordered=True))
-        else:
-            columns[name] = pd.Series(frame[name].to_numpy() if dtype.is_numeric() else frame[name].to_list())
-    return pd.DataFrame(columns)
+    return pd.DataFrame({name: _converted(frame[name]) for name in frame.columns})
+
+
+class Unreadable:
+    """Stands for each value of a column whose type pandas lacks. That is an error only if the column is used."""
+
+
+def _converted(column: Any) -> pd.Series:
+    """A narwhals column. polars' own conversion is not used, since it needs pyarrow."""
+    import narwhals as nw
+
+    try:
+        if not column.implementation.is_polars():
+            found = column.to_pandas()
+            if getattr(found.dtype, "ordered", True) is False:
+                # Arrow lists such categories in their order of appearance, which depends on the rows' order.
+                return found.cat.set_categories(sorted(found.cat.categories))
+            return found
+        if isinstance(column.dtype, nw.Enum):
+            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories, ordered=True))
+        if column.dtype in (nw.Int128, nw.UInt128):
+            column = column.cast(nw.Float64)
+        return pd.Series(column.to_numpy() if column.dtype.is_numeric() else column.to_list())
+    except (KeyboardInterrupt, MemoryError, SystemExit):
+        raise
+    except BaseException:  # polars raises a panic, which is no Exception, for a date that Python cannot hold
+        return pd.Series([Unreadable()] * len(column))
 
 
 def as_column(values: Any) -> Any:

@@ -1,0 +1,67 @@
+"""The default's bias and coverage when censoring differs by arm and is not proportional. Simulated."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+import pandas as pd
+
+import transq as tq
+
+from .common import LONG, mean_se, options, print_table, repeat
+from .outcomes import KEYS
+from .trials import Trial, treat_if_high
+
+N_TARGET, N_SOURCE = 400, 800
+
+
+def one_run(trial: Trial, has_source: bool, truth: pd.Series, value: float, seed: int) -> dict[str, Any]:
+    cohorts = {"target": trial.sample(N_TARGET, [seed, 0])}
+    if has_source:
+        cohorts["source"] = trial.sample(N_SOURCE, [seed, 1])
+    data = pd.concat(cohorts, names=["task", None]).reset_index("task")
+    fit = tq.qlearn(trial.formula, data, **LONG)
+    boot = fit.bootstrap(200, seed, progress=False)
+    ends, of_action = boot.conf_int(), truth.index.get_level_values("term").isin(["A", "A:x"])
+    covers = truth.between(ends["lower"], ends["upper"])
+    policy = fit.evaluate(policy=treat_if_high, estimator="wipw").table().iloc[0]
+    one_curve = tq.qlearn(trial.formula, data, **LONG, method=tq.OLS(), censoring="~ 1")
+    return {
+        "bias": boot.debiased[1, "A"] - truth[1, "A"],
+        "shrunk": fit.params[1, "A"] - truth[1, "A"],
+        "covers": covers[1, "A"],
+        "all cover": covers[of_action].mean(),
+        "value bias": policy["value"] - value,
+        "value covers": policy["lower"] <= value <= policy["upper"],
+        "one curve": one_curve.params[1, "A"] - truth[1, "A"],
+    }
+
+
+def main(args: argparse.Namespace) -> None:
+    rows = []
+    for has_one_stage in (True, False):
+        trial = Trial("survival", by_arm=True, has_one_stage=has_one_stage)
+        complete = trial.sample(500_000, 0, loses=False)
+        truth = tq.qlearn(trial.formula, complete, **KEYS, method=tq.DWOLS()).params
+        value = trial.value(treat_if_high)
+        for has_source in (False, True):
+            runs = repeat(one_run, args, trial, has_source, truth, value).astype(float)
+            rows.append(
+                {
+                    "Stages": trial.n_stages,
+                    "Source": "yes" if has_source else "no",
+                    "First effect: bias": mean_se(runs["bias"]),
+                    "As shrunk": mean_se(runs["shrunk"]),
+                    "Its coverage": f"{runs['covers'].mean():.3f}",
+                    "All contrasts": f"{runs['all cover'].mean():.3f}",
+                    "Policy value: bias": mean_se(runs["value bias"]),
+                    "Value's coverage": f"{runs['value covers'].mean():.3f}",
+                    "Bias with one curve": mean_se(runs["one curve"]),
+                }
+            )
+    print_table(f"Censoring that differs by arm, in {args.runs} runs", rows)
+
+
+if __name__ == "__main__":
+    main(options(__doc__, 400))
