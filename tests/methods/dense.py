@@ -141,10 +141,9 @@ def initial_prior(kinds, has_sources, n_stages):
     s[CONFOUNDER] = SIZES == 0.32
     for kind in (PROGNOSTIC, MODIFIER):
         s[kind, :2] = 0, s[kind, 0] + s[kind, 1]
-    d = above_zero(PATTERNS[0][1] if has_sources else (0, 0), PATTERNS[0][2])
-    return Prior(
-        s, np.tile(d, (5, 1, 1)), np.tile(shares_of([2, 1, 1] if n_stages > 1 else [1, 0, 0]), (5, 1))
-    )
+    idle = [0.02] * 4 + [min(0.02, few[1] / 3)]
+    d = np.array([above_zero((each, 0.2) if has_sources else (0, 0), (1, 1, 1, 1)) for each in idle])
+    return Prior(s, d, np.tile(shares_of([2, 1, 1] if n_stages > 1 else [1, 0, 0]), (5, 1)))
 
 
 def covariances(unit, n_stages):
@@ -369,7 +368,7 @@ def joint_fit(pilots, absent, is_apart):
             zero = np.eye(getattr(fit.initial, name).shape[-1])[0]
             options.append((probability, fit.initial.changed(name, which, zero)))
         if name == "d" and is_apart:
-            options = [(1, fit.initial.changed(name, which, [0, 0, 0, 0, 1]))]
+            options = [(1, fit.initial.changed(name, which, above_zero((0.05, 1), (0, 0, 0, 1))))]
         fit.initial = max(options, key=evidence)[1]
     fit.prior = fit.initial.step_3(fit.counts)
     return fit.ascend(True, False)

@@ -124,8 +124,8 @@ def _is_table(prepared: Prepared) -> bool:
             if name not in outcomes or 2 * len(counts) <= len(codes):  # a cell's mean outcome is no category
                 columns[t, name] = codes
     codes, n = np.column_stack([found.task, *columns.values()]), len(found.task)
-    counts = [np.bincount(column) for column in codes.T]
-    is_alike = np.prod([each @ (each - 1) / max(n * (n - 1), 1) for each in counts])  # of two random subjects
-    has_every_cell = n == math.prod(map(len, counts))
+    sizes = [np.bincount(column) for column in codes.T]
+    is_alike = np.prod([each @ (each - 1) / max(n * (n - 1), 1) for each in sizes])  # of two random subjects
+    has_every_cell = n == math.prod(map(len, sizes))
     is_distinct = len(np.unique(codes, axis=0)) == n
     return is_distinct and bool(has_every_cell or n * (n - 1) / 2 * is_alike >= _PAIRS_EXPECTED)

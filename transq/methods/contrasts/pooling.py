@@ -96,7 +96,7 @@ class JointFit:
     """The stages that may share their terms, with each task's noise held at the pilot's."""
 
     def __init__(self, pilots: Sequence[Pilot], absent: Absent, is_apart: bool) -> None:
-        """If the sources' contrasts are set apart, each has the largest difference from the target's."""
+        """If the sources' contrasts are set apart, their pattern of differences is not chosen."""
         self.pilots, self.places = pilots, matched([pilot.terms for pilot in pilots])
         data = stacked([pilot.posterior.data for pilot in pilots], self.places)
         kind, start = np.zeros(len(data.columns), np.int64), np.zeros((len(data.columns), len(pilots), 2))

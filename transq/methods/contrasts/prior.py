@@ -59,6 +59,8 @@ PATTERNS = {
     "most differ a little": Pattern(0.25, (0.3, 0.9), (1, 2, 0.3, 0.01)),
     "most differ much": Pattern(0.15, (0.05, 0.9), (0.1, 0.3, 1, 0.5)),
 }
+# For sources whose contrasts the guard found unrelated.
+APART = Pattern(1.0, (0.05, 1.0), (0, 0, 0, 1))
 
 
 class Absent(NamedTuple):
@@ -85,7 +87,12 @@ class Prior:
         for many in (BASELINE, MODIFIER):
             non_zero[many] = min(non_zero[many], EXPECTED_TERMS / max(counts[many], 1))
         first = next(iter(PATTERNS.values()))
-        difference = _spike_and_slab(first.differs, first.odds) if has_sources else np.ones((2, 1))
+        differs = np.tile(first.differs, (len(non_zero), 1))
+        # Of many idle modifiers, only one is expected to act in the sources. More would make any source look unrelated.
+        differs[MODIFIER, 0] = min(differs[MODIFIER, 0], 1 / max(counts[MODIFIER], 1))
+        difference = np.array(
+            [_spike_and_slab(each, first.odds) if has_sources else np.ones((2, 1)) for each in differs]
+        )
         share = _normalised(np.array(STAGE_ODDS if has_stages else [1]))
         size = _spike_and_slab(non_zero, SIZE_ODDS)
         # A modifier is tiny rather than 0, since hundreds of effects that are too small to detect can add up.
@@ -94,7 +101,7 @@ class Prior:
         size[CONFOUNDER] = np.equal(SIZES, CONFOUNDER_SIZE)
         return cls(
             size,
-            np.tile(difference, (len(non_zero), 1, 1)),
+            difference,
             np.tile(share, (len(non_zero), 1)),
         )
 
@@ -138,9 +145,10 @@ class Prior:
         return self.size, self.difference, self.share
 
     def set_apart(self) -> Prior:
-        """This guess, with the largest difference in every contrast."""
+        """This guess, with contrasts that say nothing of the sources'."""
         difference = self.difference.copy()
-        difference[_CONTRASTS] = np.eye(difference.shape[-1])[-1]
+        if difference.shape[-1] > 1:
+            difference[_CONTRASTS] = _spike_and_slab(APART.differs, APART.odds)
         return replace(self, difference=difference)
 
     def options(self, feature: str, absent: float) -> list[tuple[float, Prior]]:
