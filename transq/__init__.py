@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .api import qlearn
     from .diagnostics import AlignedFeatures, Assumptions, ImportanceWeights, MMDWeights
     from .fit import Fit
-    from .inference import Bootstrap, Evaluation
+    from .inference import Bootstrap, Effects, Evaluation
     from .loading import load
     from .methods import DWOLS, OLS, Lasso, Method, TransLasso, TwoStep
     from .online import Agent, Stream, exploration_length, run_episodes
@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from .trees import Tree
 
 __all__ = [
-    "DWOLS", "OLS", "Agent", "AlignedFeatures", "Assumptions", "Bootstrap", "Evaluation", "Fit", "ImportanceWeights",
-    "Lasso", "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError", "TransQWarning",
-    "Tree", "TwoStep", "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes", "sepsis", "simulate",
+    "DWOLS", "OLS", "Agent", "AlignedFeatures", "Assumptions", "Bootstrap", "Effects", "Evaluation", "Fit",
+    "ImportanceWeights", "Lasso", "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError",
+    "TransQWarning", "Tree", "TwoStep", "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes",
+    "sepsis", "simulate",
 ]  # fmt: skip
 
 # Each name's module is imported on first use, which keeps `import transq` quick.
@@ -31,7 +32,7 @@ _HOMES = {
     "api": ["qlearn"],
     "diagnostics": ["AlignedFeatures", "Assumptions", "ImportanceWeights", "MMDWeights"],
     "fit": ["Fit"],
-    "inference": ["Bootstrap", "Evaluation"],
+    "inference": ["Bootstrap", "Effects", "Evaluation"],
     "loading": ["load"],
     "methods": ["DWOLS", "OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
     "online": ["Agent", "Stream", "exploration_length", "run_episodes"],

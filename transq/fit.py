@@ -13,7 +13,7 @@ from .results import Results
 
 if TYPE_CHECKING:  # each is imported on first use, since some load statsmodels
     from .diagnostics import Assumptions
-    from .inference import Bootstrap, Evaluation
+    from .inference import Bootstrap, Effects, Evaluation
     from .report import Rules, Summary
     from .trees import Tree
 
@@ -40,9 +40,53 @@ class Fit(Results):
         -------
         Summary
         """
+        from .inference import add_headline
         from .report import summarise
 
+        add_headline(self)
         return summarise(self, max_terms)
+
+    def effects(
+        self,
+        by: str | Sequence[str] | None = None,
+        bias: float | None = None,
+        *,
+        reference: Any = None,
+        cluster: str | None = None,
+    ) -> Effects:
+        """Each action's average effect in the target, overall and in subgroups, with intervals.
+
+        An effect is the mean, over the target's subjects at a stage, of the action's Q-value less the reference
+        action's, with the learnt rule followed afterwards. It is in the outcome's units: a difference in risk for an
+        event, and in restricted mean survival for `Surv()`. It is estimated without shrinkage, by augmented inverse
+        probability weighting, and so is right if either the propensities or the treatment-free part is.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns, or conditions such as `"age > 65"`, whose values make the subgroups.
+        bias : float, optional
+            The most by which a source's effect, for the target's subjects, may differ from the target's. The interval
+            is then the shortest that covers under that bound, and 0 pools the tasks. By default it rests on the target
+            alone.
+        reference : optional
+            The action that the others are compared with. By default each stage's first.
+        cluster : str, optional
+            A column whose groups of subjects make the standard errors cluster-robust.
+
+        Returns
+        -------
+        Effects
+            With `table()`, `by_task()`, `tipping_point()` and `heterogeneity`. It prints as a report.
+
+        References
+        ----------
+        Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association 89, 846-866. Armstrong and
+        Kolesár (2018), "Optimal Inference in a Class of Regression Models", Econometrica 86, 655-683.
+        """
+        from .inference import Effects
+
+        return Effects(self, by, bias, reference, cluster)
 
     def rules(self) -> Rules:
         """Each stage's decision in words and in the data's units, with a table of the contrasts behind it.
@@ -229,8 +273,10 @@ class Fit(Results):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any subject's rows, to a file that `transq.load` reads."""
+        from .inference import add_headline
         from .storage import save_fit
 
+        add_headline(self)
         save_fit(self, path)
 
     def __repr__(self) -> str:

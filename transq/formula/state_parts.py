@@ -4,15 +4,29 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..solvers import Design
 from .encoder import Encoder, Factor
 
 CONSTANT = "Intercept"
+
+
+class Level(NamedTuple):
+    """One level of a category."""
+
+    name: str
+    level: Any
+    levels: tuple[Any, ...]
+
+    def __str__(self) -> str:
+        if isinstance(self.level, bool):
+            return self.name if self.level else f"not {self.name}"
+        return f"{self.name} is {self.level}"
 
 
 @dataclass(frozen=True)
@@ -22,11 +36,13 @@ class StateParts:
     names: list[str]  # as in the formula
     words: list[str]  # as a rule reads them
     by_action: list[sparse.csr_array]  # parts by design columns
+    indicates: list[Level | None]  # for a part that is one level's indicator
 
     @classmethod
     def of(cls, encoder: Encoder) -> StateParts:
         n_actions, words = len(encoder.actions), {CONSTANT: ""}
         number, entries = {CONSTANT: 0}, []
+        indicates: list[Level | None] = [None]
         for j, (name, factors) in enumerate(zip(encoder.names, encoder.columns, strict=True)):
             scale, pieces, reads_both = [1.0] * n_actions, [], False
             labels = _labels(name, [encoder.factors[f].expression.name for f, _, _ in factors])
@@ -46,6 +62,7 @@ class StateParts:
                 if part not in number:
                     spoken = " × ".join(_spoken(*piece) for piece in pieces)
                     number[part], words[part] = len(number), f"[{spoken}{under}]" if under else spoken
+                    indicates.append(_level(*pieces[0][1:]) if len(pieces) == 1 and not under else None)
                 entries.append((a, number[part], j, scale[a]))
         action, row, column_of, value = (np.array(side) for side in zip(*entries, strict=True))
         shape = (len(number), len(encoder.names))
@@ -53,16 +70,16 @@ class StateParts:
             sparse.csr_array((value[action == a], (row[action == a], column_of[action == a])), shape=shape)
             for a in range(n_actions)
         ]
-        return cls(list(number), list(words.values()), by_action)
+        return cls(list(number), list(words.values()), by_action, indicates)
 
-    def values(self, design: Design) -> Floats:
-        """Rows by parts. Each is read from one column that holds it."""
-        out, q = np.ones((design.n_rows, len(self.names))), design.states.shape[1]
-        is_read = np.arange(len(self.names)) == 0
+    def values(self, design: Design, wanted: Ints) -> Floats:
+        """Rows by these parts. Each is read from one column that holds it."""
+        out, q = np.ones((design.n_rows, len(wanted))), design.states.shape[1]
+        is_read = wanted == 0
         for a, matrix in enumerate(self.by_action):
-            parts = np.flatnonzero((np.diff(matrix.indptr) > 0) & ~is_read)
-            first, is_read[parts] = matrix.indptr[parts], True
-            out[:, parts] = (
+            at = np.flatnonzero((np.diff(matrix.indptr) > 0)[wanted] & ~is_read)
+            first, is_read[at] = matrix.indptr[wanted[at]], True
+            out[:, at] = (
                 design.states
                 @ design.maps[a * q : (a + 1) * q][:, matrix.indices[first]]
                 / matrix.data[first]
@@ -82,14 +99,18 @@ def _labels(name: str, factors: list[str]) -> list[str]:
 
 def _spoken(label: str, factor: Factor, coding: Floats | None) -> str:
     """A level's indicator as a condition, such as `[stage is III]`. Anything else keeps its name."""
+    level = _level(factor, coding)
+    return label if level is None else f"[{level}]"
+
+
+def _level(factor: Factor, coding: Floats | None) -> Level | None:
     if coding is None or factor.levels is None or sorted(coding.tolist()) != [0] * (len(coding) - 1) + [1]:
-        return label
+        return None
     expression, level = factor.expression, factor.levels[int(np.argmax(coding))]
     name = expression.name
     if expression.is_category and expression.code not in expression.powers and expression.powers.total() == 1:
         ((column, lag),) = expression.powers
         name = name if lag else column
-    if isinstance(level, bool):
-        name = name[2:-1] if name.startswith("I(") and name.endswith(")") else name
-        return f"[{name}]" if level else f"[not {name}]"
-    return f"[{name} is {level}]"
+    if isinstance(level, bool) and name.startswith("I(") and name.endswith(")"):
+        name = name[2:-1]
+    return Level(name, level, tuple(factor.levels))

@@ -30,7 +30,8 @@ def coefficients(
     Parameters
     ----------
     result : Fit or Bootstrap
-        A bootstrap's intervals are centred on its debiased estimates, which are drawn too.
+        A bootstrap's intervals are centred on its debiased estimates, which are drawn too. A coefficient that has
+        no interval gets a dotted line across the panel.
     stage : label or list, optional
         By default all.
     terms : str or list of str, optional
@@ -66,10 +67,16 @@ def coefficients(
         y = np.arange(len(rows))
         if "debiased" in rows:
             panel.hlines(y, rows["lower"], rows["upper"], color=GREY, label="interval")
+            for row in np.flatnonzero(rows["lower"].isna() & rows["estimate"].notna()):
+                handles["No interval: any value may be true"] = panel.axhline(
+                    row, color=GREY, linestyle=":", label="no interval"
+                )
             (handles[f"Debiased, with {100 * (1 - alpha):g}% interval"],) = panel.plot(
                 rows["debiased"], y, "o", color=GREY, markerfacecolor="white", markersize=7, label="debiased"
             )
         (handles["Estimate"],) = panel.plot(rows["estimate"], y, "o", color=BLUE, ms=4.5, label="estimate")
+    if not isinstance(result, Bootstrap):
+        canvas.label("Coefficient (for its uncertainty, plot fit.bootstrap())")
     canvas.legend(handles if len(handles) > 1 else {})
     return drawn(canvas, stage)
 

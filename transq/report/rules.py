@@ -15,6 +15,7 @@ from ..results.policy import label_index
 from ..results.scores import Scores
 from ..results.tables import require_coefficients
 from .document import Section, Summarised, Summary, grid_of, p_value
+from .headline import personalising
 from .labels import label
 from .wording import action_names, in_words
 
@@ -137,7 +138,11 @@ def rule_section(fit: Results) -> Section:
     """The rules that lead a fit's summary: as many stages' as fit."""
     if any(rule.fit.coef is None or rule.fit.function is not None for rule in fit.policy.rules):
         return Section(
-            "Rule", text=[f"{fit.policy.direction} This method gives no rule in words: see recommend()."]
+            "Rule",
+            text=[
+                f"{fit.policy.direction} This method gives no rule in words: see recommend().",
+                *personalising(fit),
+            ],
         )
     by_stage, code, n_shown = _lines(fit), list[str](), 0
     for stage, (first, *rest) in zip(fit.stages, by_stage, strict=True):
@@ -148,4 +153,4 @@ def rule_section(fit: Results) -> Section:
     text = _how_to_read(fit, by_stage[:n_shown])
     if n_shown < len(by_stage):
         text += f" rules() has the other {count(len(by_stage) - n_shown, 'stage')}."
-    return Section("Rule", text=[text], code=code)
+    return Section("Rule", text=[*personalising(fit), text], code=code)

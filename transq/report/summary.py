@@ -13,6 +13,7 @@ from ..errors import check_integer, count
 from ..results import Results
 from ..solvers import TOLERANCE
 from .document import Section, Summary, grid_of, number, p_value
+from .headline import effect_section
 from .labels import grouped, label, stage_labels
 from .rules import rule_section
 from .sources import source_sections
@@ -35,7 +36,13 @@ def summarise(
         f"{number(record.value)}, the mean fitted value at entry of {count(record.n_valued, 'target subject')}. "
         "An in-sample value is optimistic: use evaluate() for one to report."
     )
-    sections = [rule_section(fit), _recommended(fit), _effects(fit), *source_sections(fit)]
+    sections = [
+        effect_section(fit),
+        rule_section(fit),
+        _recommended(fit),
+        _effects(fit),
+        *source_sections(fit),
+    ]
     sections.append(Section("Estimated value (in-sample)", text=[value]))
     if record.notes:
         sections.append(Section("Notes", text=record.notes))
@@ -156,7 +163,7 @@ def _effects(fit: Results) -> Section | None:
             "on the formula's terms without the action."
         )
     rows = list(zip(map(label, fit.stages), *columns.values(), strict=True))
-    return Section("Effects of the actions", ["Stage", *columns], rows, [text])
+    return Section("Size of the contrasts", ["Stage", *columns], rows, [text])
 
 
 def _support(fit: Results) -> list[str]:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import count
+from ..formula.state_parts import Level
 from ..results import Rule, StageRecord
 from ..results.record import Profile
 from ..results.scores import Scores
+from ..trajectories.columns import plain
+from .cases import by_cases
 from .document import number
 from .labels import label
 
@@ -33,9 +38,14 @@ def in_words(rule: Rule, record: StageRecord) -> list[str]:
     if n_omitted and profile is not None:
         coef, terms = scores.shortened(profile), terms[: scores.most_terms]
     words = [rule.coding.state_parts.words[part] for part in scores.parts[terms]]
+    levels = [rule.coding.state_parts.indicates[part] for part in scores.parts[terms]]
+    if profile is not None and profile.pairs:
+        coef, profile = _as_indicators(coef, terms, profile, words, levels)
     digits = _digits(coef, terms, profile)
     if not len(terms):
         lines = [_always(rule, names, coef[:, 0])]
+    elif cases := by_cases(names, rule.fit.sign * coef[:, [0, *terms]], levels, _is_restricted(rule)):
+        lines = [cases]
     elif len(names) == 2:
         lines = [_condition(names, rule.fit.sign * coef[1, 0], rule.fit.sign * coef[1, terms], words, digits)]
     else:
@@ -59,9 +69,27 @@ def in_words(rule: Rule, record: StageRecord) -> list[str]:
         for name, a in zip(names, scores.actions, strict=True)
         if record.recommended and record.recommended[a]
     ]
-    if len(terms) and len(advised) == 1:  # the terms then matter only beyond the target's range
+    if (
+        len(terms) and len(advised) == 1 and not lines[0].startswith("always")
+    ):  # the terms then matter only beyond the target's range
         lines[:1] = [f"{advised[0]} for everyone in the target", f"  In general, {lines[0]}"]
     return lines + _limits(rule, record)
+
+
+def _as_indicators(
+    coef: Floats, terms: Ints, profile: Profile, words: list[str], levels: list[Level | None]
+) -> tuple[Floats, Profile]:
+    """Recode each numeric term that has two values as the indicator of the higher. The lists change in place."""
+    coef, means, spreads = coef.copy(), list(profile.means), list(profile.spreads)
+    for i, j in enumerate(terms.tolist()):
+        if profile.pairs[j] and "[" not in words[i] and " × " not in words[i]:
+            low, high = map(plain, profile.pairs[j])
+            coef[:, 0] += low * coef[:, j]
+            coef[:, j] *= high - low
+            means[j], spreads[j] = (means[j] - low) / (high - low), spreads[j] / (high - low)
+            levels[i] = Level(words[i], high, (low, high))
+            words[i] = f"[{levels[i]}]"
+    return coef, replace(profile, means=means, spreads=spreads)
 
 
 def action_names(rule: Rule) -> list[str]:
@@ -85,14 +113,6 @@ def _condition(names: list[str], constant: float, slopes: Floats, words: list[st
     flip = 1 if slopes[0] > 0 else -1
     relation = ">" if flip > 0 else "<"
     text = f"{_sum(flip * slopes, words, digits)} {relation} {_rounded(-flip * constant, digits)}"
-    is_one_condition = words[0].startswith("[") and not any(mark in words[0] for mark in (" × ", " under "))
-    if len(slopes) == 1 and is_one_condition:
-        without, within = int(constant > 0), int(constant + slopes[0] > 0)
-        return (
-            f"always {names[within]}"
-            if within == without
-            else f"{names[within]} if {words[0][1:-1]}; otherwise {names[without]}"
-        )
     if len(slopes) == 1:
         text += f", that is {words[0]} {relation} {_rounded(-constant / slopes[0], digits)}"
     return f"{names[1]} if {text}; otherwise {names[0]}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..study import ByStage
 
@@ -14,6 +14,7 @@ class Profile:
     means: list[float]
     spreads: list[float]
     agreement: float  # the share of the target for whom the shortened scores pick the same action
+    pairs: list[list[float]] = field(default_factory=list)  # by term, its values if it has only two
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,24 @@ class StageRecord:
 
 
 @dataclass(frozen=True)
+class AverageEffect:
+    """Of one action against another, with its 95% interval. The stage and the actions are positions."""
+
+    t: int
+    action: int
+    reference: int
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Headline:
+    effects: list[AverageEffect]
+    p_values: list[float]  # by stage, of the test of effect modification
+
+
+@dataclass(frozen=True)
 class Record:
     arguments: dict[str, str]
     gamma: float
@@ -42,3 +61,4 @@ class Record:
     weights_column: str | list[str] | None  # None if the weights were an array, or there were none
     propensities: ByStage | None = None
     censoring: ByStage | None = None
+    headline: Headline | None = None  # None until a summary or a file needs it

@@ -14,6 +14,7 @@ from .record import Profile
 
 # The most terms that a rule in words has, with two actions and with more. Beyond that nobody reads it.
 _MOST_TERMS, _MOST_TERMS_EACH = 6, 4
+_FEWEST_TO_TELL = 8  # rows; with fewer, a term that has two values may well have more
 _PROFILE_ROWS = 500  # give a share to within 0.02
 
 
@@ -60,7 +61,7 @@ def profile_of(rule: Rule, learnt: Learnt) -> Profile | None:
     stage, scores = learnt.stage, Scores.of(rule)
     is_target = (stage.task == 0) & (learnt.weights > 0)
     rows = thinned(np.flatnonzero(is_target if is_target.any() else learnt.weights), _PROFILE_ROWS)
-    values, w = rule.coding.state_parts.values(stage.design.take(rows))[:, scores.parts], learnt.weights[rows]
+    values, w = rule.coding.state_parts.values(stage.design.take(rows), scores.parts), learnt.weights[rows]
     means = np.average(values, 0, w)
     profile = Profile(means.tolist(), np.sqrt(np.average((values - means) ** 2, 0, w)).tolist(), 1.0)
     is_open = stage.allowed[np.ix_(rows, scores.actions)]
@@ -68,4 +69,23 @@ def profile_of(rule: Rule, learnt: Learnt) -> Profile | None:
         best_action(np.where(is_open, values @ coef.T, np.nan), rule.fit.sign)
         for coef in (scores.coef, scores.shortened(profile))
     )
-    return Profile(profile.means, profile.spreads, float(np.average(whole == short, weights=w)))
+    return Profile(
+        profile.means,
+        profile.spreads,
+        float(np.average(whole == short, weights=w)),
+        _pairs(rule, learnt, scores, values),
+    )
+
+
+def _pairs(rule: Rule, learnt: Learnt, scores: Scores, sample: Floats) -> list[list[float]]:
+    """Each term's values, if it has just two in all the fitted rows. The `sample` of rows shows which may have."""
+    pairs: list[list[float]] = [[] for _ in scores.parts]
+    is_extreme = (sample == sample.min(axis=0)) | (sample == sample.max(axis=0))
+    candidates = 1 + np.flatnonzero((is_extreme.all(axis=0) & scores.coef.any(axis=0))[1:])
+    if candidates.size and np.count_nonzero(learnt.weights) >= _FEWEST_TO_TELL:
+        design = learnt.stage.design.take(np.flatnonzero(learnt.weights))
+        values = rule.coding.state_parts.values(design, scores.parts[candidates])
+        for j, column in zip(candidates, values.T, strict=True):
+            distinct = np.unique(column.round(9))
+            pairs[j] = distinct.tolist() if len(distinct) == 2 else []
+    return pairs

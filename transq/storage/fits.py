@@ -13,7 +13,7 @@ from ..methods import Details, StageFit
 from ..methods.base import BINOMIAL, FAMILIES, GAUSSIAN
 from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
-from ..results.record import Profile
+from ..results.record import AverageEffect, Headline, Profile
 from ..results.scores import Scores
 from ..study import ByStage, StageCoding
 from ..trajectories import Layout
@@ -60,9 +60,21 @@ _STAGE_RECORD = fields(
         "tied": NUMBER,
         "spread": NUMBERS,
         "unsupported": NUMBER,
-        "profile": optional(fields(Profile, {"means": NUMBERS, "spreads": NUMBERS, "agreement": NUMBER})),
+        "profile": optional(
+            fields(
+                Profile,
+                {"means": NUMBERS, "spreads": NUMBERS, "agreement": NUMBER, "pairs": list_of(NUMBERS)},
+            )
+        ),
     },
 )
+_EFFECT = fields(
+    AverageEffect,
+    dict.fromkeys(("stage", "action", "reference"), INTEGER)
+    | dict.fromkeys(("estimate", "lower", "upper"), NUMBER),
+    {"stage": "t"},
+)
+_HEADLINE = optional(fields(Headline, {"effects": list_of(_EFFECT), "p_values": NUMBERS}))
 _DETAILS = {  # each is optional
     "penalties": by_name(NUMBER),
     "relax": by_name(NUMBER),
@@ -102,6 +114,7 @@ def write_fit(fit: Results, functions: Functions) -> dict[str, Any]:
         "gamma": float(fit.record.gamma),
         "family": BINOMIAL if fit.policy.is_binomial else GAUSSIAN,
         "report": _RECORD.write(fit.record),
+        "headline": _HEADLINE.write(fit.record.headline),
         "propensity": _by_stage_codec(functions).write(fit.record.propensities),
         "censoring": _by_stage_codec(functions).write(fit.record.censoring),
     }
@@ -144,6 +157,8 @@ def read_fit(saved: dict[str, Any], functions: Functions) -> tuple[Policy, Recor
     for rule, record in zip(rules, records, strict=True):
         _check_stage(rule, record, len(layout.tasks))
     report = _RECORD.read(saved["report"])
+    report["headline"] = _HEADLINE.read(saved["headline"])
+    _check_headline(report["headline"], rules)
     for name, key in (("propensities", "propensity"), ("censoring", "censoring")):
         report[name] = given = _by_stage_codec(functions).read(saved[key])
         expect(given is None or len(given.by_stage) == len(stages), f"its {key} is for other stages")
@@ -206,6 +221,14 @@ def _read_rule(saved: dict[str, Any], coding: Codec, sign: int, family: str) -> 
     return Rule(stage_coding, fit, candidates, saw_no_decision)
 
 
+def _check_headline(headline: Headline | None, rules: list[Rule]) -> None:
+    if headline is not None:
+        expect(len(headline.p_values) == len(rules), "its tests are for other stages")
+        for each in headline.effects:
+            actions = range(len(rules[each.t].coding.labels) if each.t in range(len(rules)) else 0)
+            expect(each.action in actions and each.reference in actions, "its effects are for other actions")
+
+
 def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     fit, width = rule.fit, len(rule.coding.encoder.names) if rule.coding.encoder else 0
     lengths = {len(part) for part in (fit.pooled, fit.correction) if part is not None}
@@ -230,6 +253,8 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     expect(len(record.recommended) in (0, len(rule.candidates)), "the advice does not match the actions")
     if record.profile:
         lengths = {len(record.profile.means), len(record.profile.spreads)}
+        lengths |= {len(record.profile.pairs)} if record.profile.pairs else set()
+        expect(all(len(pair) in (0, 2) for pair in record.profile.pairs), "a term's two values are not two")
         expect(
             fit.is_fitted and lengths == {len(Scores.of(rule).parts)}, "the profile does not match the terms"
         )

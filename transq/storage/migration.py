@@ -1,4 +1,4 @@
-"""Filling in the keys that a fit saved by release 0.1.0 lacks, from what it holds for its summary."""
+"""Filling in the keys that a fit saved by an earlier release lacks, from what it holds for its summary."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     stages = [_stage(stage, float(report["value"])) for stage in saved["stages"]]
     return (
         {"vocabulary": {"labels": {}, "flags": [], "limits": {}}, "minimize": False}
-        | {"propensity": None, "censoring": None, "family": GAUSSIAN}
+        | {"propensity": None, "censoring": None, "family": GAUSSIAN, "headline": None}
         | saved
         | {"report": report, "stages": stages}
     )
@@ -29,6 +29,9 @@ def _stage(saved: dict[str, Any], value: float) -> dict[str, Any]:
     coef = np.array(saved["pooled"], float) + np.array(saved["correction"], float)
     spreads = np.array(saved["report"]["spread"], float)
     spread = float(np.nansum(np.abs(coef * spreads))) if spreads.shape == coef.shape else 0.0
+    report = {"unsupported": 0.0, "profile": None} | saved["report"]
+    if isinstance(report["profile"], dict):
+        report["profile"] = {"pairs": []} | report["profile"]
     causes = dict(saved["report"]["left_out"])
     return (
         {
@@ -37,5 +40,5 @@ def _stage(saved: dict[str, Any], value: float) -> dict[str, Any]:
             "support": None,
         }
         | saved
-        | {"report": {"unsupported": 0.0, "profile": None} | saved["report"]}
+        | {"report": report}
     )

@@ -74,10 +74,10 @@ class FollowUp:
                 change[subjects, t] += applies * model.change(deviations[subjects])
         return self._passed_back(change, np.add)
 
-    def influence(self, slopes: Floats) -> Floats:
-        """Each subject's influence, through the models, on a sum with these slopes by the target's log `own`."""
+    def influence(self, slopes: Floats, of_task: int = 0) -> Floats:
+        """Each subject's influence, through the models, on a sum with these slopes by one task's log `own`."""
         influence = np.zeros(len(slopes))
         for t, task, subjects, model, applies, _ in self.exposures:
-            if not task:
+            if task == of_task:
                 influence[subjects] += model.influence(applies * slopes[subjects, t])
         return influence

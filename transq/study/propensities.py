@@ -35,13 +35,15 @@ class Decisions:
     allowed: Bools
 
 
-def with_propensities(prepared: Prepared, given: ByStage, is_used: Sequence[bool]) -> Prepared:
+def with_propensities(
+    prepared: Prepared, given: ByStage, is_used: Sequence[bool], *, with_sources: bool = True
+) -> Prepared:
     """The study with an assignment at each stage that uses one. A row whose propensity is unknown is left out there."""
     stages, reasons = list(prepared.arrays.stages), list(prepared.reasons)
     contradicted = []
     for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
         # A method that ignores the propensities leaves them to `evaluate`, which reads the target's alone.
-        rows = np.flatnonzero((stage.weights > 0) & ((stage.task == 0) | is_used[t]))
+        rows = np.flatnonzero((stage.weights > 0) & ((stage.task == 0) | (is_used[t] and with_sources)))
         if given.by_stage[t] is None or not rows.size:
             continue
         decisions = Decisions(

@@ -7,6 +7,7 @@ import pandas as pd
 from ...errors import count
 from ...report import Section, Summary, summarise
 from ...results import Results
+from ..effects import add_headline
 from ..resampling import Resampling
 
 
@@ -27,4 +28,5 @@ def summarise_bootstrap(
         text.append(f"{count(r.n_uncertified, 'replicate')} failed the optimality check.")
     if table["se"].isna().any():
         text.append("A dash marks a coefficient that the target's own rows cannot identify.")
+    add_headline(fit)
     return summarise(fit, max_terms, table, [Section("Bootstrap", text=text)])

@@ -1,0 +1,138 @@
+"""A test that a stage's effects in the target are the same for all subjects, against the formula's modifiers.
+
+Under that hypothesis the residuals e of a fit with constant effects are unrelated to each modifier's column z, once z
+is centred over the actions. So each has the robust score statistic
+
+    t = sum(w z e) / sqrt(sum((w z e)^2)).
+
+Up to three tests are made of these: of the largest, for a few strong modifiers; of the sum of their squares, for many
+weak ones; and of the one combination that the sources suggest. None inverts a matrix, so there may be more modifiers
+than subjects. Cauchy's rule (Liu and Xie, 2020) combines their p-values.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from ...arrays import Bools, Floats, Ints
+from ...methods.base import BINOMIAL
+from ...methods.regression import residuals_on
+from .regression import Regression, selected
+from .study import Decisions
+
+FEWEST_ROWS = 8  # with fewer there is no test
+NEWTON_STEPS = 8  # of the logistic fit with constant effects
+SOURCE_THRESHOLD = (
+    1.0  # a modifier's weight in the sources' combination is what their statistic has beyond this
+)
+
+
+class Test(NamedTuple):
+    p_value: float
+    n_modifiers: int
+    n: int
+
+
+def heterogeneity(regression: Regression | None, uses_sources: bool, units: Ints) -> Test:
+    """From the target's regression. `units` has each subject's cluster. A binomial fit's effects are log odds."""
+    if regression is None:
+        return Test(np.nan, 0, 0)
+    decisions, used = regression.decisions, regression.weights > 0
+    rows, w, y = regression.rows[used], regression.weights[used], regression.returns[used]
+    is_modifier = decisions.columns_of(uses_action=True)
+    n_modifiers = int((is_modifier & ~decisions.basis.is_extra).sum())
+    if not n_modifiers or len(rows) < FEWEST_ROWS:
+        return Test(np.nan, n_modifiers, len(rows))
+
+    baseline = selected(decisions, rows, w, y, decisions.columns_of(uses_action=False))
+    null = (
+        decisions.with_arms(baseline, regression.propensities.confounders, with_risks=False)
+        .take(rows)
+        .dense()
+    )
+    residual, curvature = _constant_effects(null, y, w, decisions.learnt.fit.family == BINOMIAL)
+    z = _centred(decisions, np.flatnonzero(is_modifier), rows, regression.propensities.frequencies[used])
+    left = residuals_on(null, z, w * curvature)[0]
+    varies = w @ left**2 > 1e-10 * w.sum()
+    scores = (w * residual)[:, None] * left[:, varies]
+    clusters, cluster = np.unique(units[decisions.subjects[rows]], return_inverse=True)
+    if len(clusters) < len(rows):
+        scores = sparse.csr_array((np.ones(len(rows)), (cluster, np.arange(len(rows))))) @ scores
+    sizes = np.linalg.norm(scores, axis=0)
+    if not varies.any() or w @ residual**2 <= 1e-20 * (w @ y**2):
+        return Test(np.nan, n_modifiers, len(rows))
+
+    unit = scores / np.maximum(sizes, 1e-300)
+    t = unit.sum(axis=0)
+    p_values = [_of_largest(t, n_modifiers), _of_sum(unit)]
+    if uses_sources and (direction := _sources_direction(decisions, is_modifier)[varies]).any():
+        along = scores @ direction
+        p_values.append(float(special.ndtr(-along.sum() / max(np.linalg.norm(along), 1e-300))))
+    return Test(_combined(p_values), n_modifiers, len(rows))
+
+
+def _constant_effects(x: Floats, y: Floats, w: Floats, is_binomial: bool) -> tuple[Floats, Floats]:
+    """The residuals, and each row's curvature of the loss."""
+    if not is_binomial:
+        return residuals_on(x, y[:, None], w)[0][:, 0], np.ones(len(y))
+    log_odds = np.zeros(len(y))
+    for _ in range(NEWTON_STEPS):
+        risk = special.expit(log_odds)
+        working = log_odds + (y - risk) / (risk * (1 - risk))
+        fitted = working - residuals_on(x, working[:, None], w * risk * (1 - risk))[0][:, 0]
+        log_odds = np.clip(
+            log_odds + (fitted - log_odds) / max(np.abs(fitted - log_odds).max() / 4, 1), -15, 15
+        )
+    risk = special.expit(log_odds)
+    return y - risk, risk * (1 - risk)
+
+
+def _centred(decisions: Decisions, columns: Ints, rows: Ints, frequencies: Floats) -> Floats:
+    """These rows' columns, less their mean over the actions."""
+    design = decisions.design.take(rows).select(columns)
+    q, shares = design.states.shape[1], np.eye(design.n_actions)[design.action] - frequencies
+    centred = np.zeros((len(rows), len(columns)))
+    for a in range(design.n_actions):
+        centred += (shares[:, [a]] * design.states) @ design.maps[a * q : (a + 1) * q]
+    return centred
+
+
+def _of_largest(t: Floats, n_tests: int) -> float:
+    """By Šidák's bound, which holds for normal statistics however they are correlated."""
+    return float(1 - special.chdtr(1, (t**2).max()) ** max(n_tests, 1))
+
+
+def _of_sum(unit: Floats) -> float:
+    """By a scaled chi-squared with the mean and variance that `sum(t^2)` has if the rows' signs are random."""
+    products = unit.T @ unit if unit.shape[0] > unit.shape[1] else unit @ unit.T
+    own = (unit**2).sum(axis=1)
+    mean, variance = own.sum(), max(2 * ((products**2).sum() - own @ own), 1e-12)
+    return float(special.chdtrc(2 * mean**2 / variance, (unit.sum(axis=0) ** 2).sum() * 2 * mean / variance))
+
+
+def _sources_direction(decisions: Decisions, is_modifier: Bools) -> Floats:
+    """The modifiers' rough statistics in the sources that the fit used, shrunk toward 0.
+
+    Any direction gives a valid test, as long as the target's outcomes do not choose it.
+    """
+    stage, learnt = decisions.stage, decisions.learnt
+    rows = np.flatnonzero((learnt.weights > 0) & (stage.task > 0))
+    if len(rows) < FEWEST_ROWS:
+        return np.zeros(is_modifier.sum())
+    w, y, action = learnt.weights[rows], learnt.y[rows], stage.design.action[rows]
+    baseline = selected(decisions, rows, w, y, decisions.columns_of(uses_action=False))
+    null = decisions.with_arms(baseline, np.zeros(0, np.int64), with_risks=False).take(rows).dense()
+    frequencies = np.bincount(action, w, stage.design.n_actions) / w.sum()
+    z = _centred(decisions, np.flatnonzero(is_modifier), rows, frequencies)
+    scores = (w * residuals_on(null, y[:, None], w)[0][:, 0])[:, None] * z
+    t = scores.sum(axis=0) / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    return np.sign(t) * np.maximum(np.abs(t) - SOURCE_THRESHOLD, 0) ** 2
+
+
+def _combined(p_values: list[float]) -> float:
+    """A p-value near 1 would cancel a small one, so each is kept below 0.9."""
+    mean = np.mean(1 / np.tan(np.pi * np.clip(p_values, 1e-300, 0.9)))
+    return float(np.arctan2(1, mean) / np.pi)
