@@ -49,6 +49,7 @@ nav:
       - vignettes/getting-started.md
       - vignettes/coming-from-r.md
       - vignettes/transfer.md
+      - vignettes/effects.md
       - vignettes/inference.md
       - vignettes/observational.md
       - vignettes/outcomes.md
@@ -58,6 +59,7 @@ nav:
       - docs/data.md
       - docs/formulas.md
       - docs/outcomes.md
+      - docs/effects.md
       - docs/rules.md
       - docs/methods.md
       - docs/contrasts.md

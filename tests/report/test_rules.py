@@ -106,10 +106,10 @@ def test_nine_actions_and_400_terms_stay_readable_and_say_what_is_left_out(tmp_p
     assert str(tq.load(tmp_path / "fit").rules()) == str(rules)
 
 
-def test_the_summary_leads_with_the_rule_and_ends_with_the_penalties():
+def test_the_summary_leads_with_the_effect_and_the_rule_and_ends_with_the_penalties():
     fit = fitted("Y ~ A1 * severity", method=None, task="site", target="rural")
     titles = [section.title for section in fit.summary().sections]
-    assert titles[0] == "Rule" and titles[1].startswith("Share of the target") and titles[3] == "Sources"
+    assert titles[0].startswith("Average effect") and titles[1] == "Rule" and titles[4] == "Sources"
     assert titles[-1] == "Fit and penalties"
     assert fit.rules().text[1] in str(fit.summary())
 
@@ -128,3 +128,30 @@ def test_a_rule_that_treats_the_whole_target_alike_says_so_first():
     first, second = tq.qlearn("Y ~ A1 * severity", data, action="A1").rules().text[1].splitlines()
     assert first == "medication for everyone in the target"
     assert second.startswith("  In general, medication if")
+
+
+@pytest.mark.parametrize(
+    ("gain", "terms", "expected"),
+    [
+        ("lunch - 0.3", "lunch", "a = 1 if lunch is 1; otherwise a = 0"),
+        ("lunch + 17", "lunch", "always a = 1"),
+        ("1.5 - sex", "sex", "a = 0 if sex is 2; otherwise a = 1"),
+        ("(g != 'mid') - 0.5", "g", "a = 1 if g is low or top; otherwise a = 0"),
+        ("lunch + (g == 'top') - 1.5", "lunch + g", "a = 1 if"),
+        ("x + lunch", "x + lunch", "[lunch is 1]"),
+    ],
+)
+def test_rules_on_two_values_and_on_levels_read_as_cases(gain, terms, expected):
+    rng, n = np.random.default_rng(0), 400
+    data = pd.DataFrame(
+        {"lunch": rng.integers(2, size=n), "sex": rng.integers(1, 3, n), "x": rng.normal(size=n)}
+    )
+    data = data.assign(g=rng.choice(["low", "mid", "top"], n), a=rng.integers(2, size=n))
+    data["y"] = data["a"] * data.eval(gain, engine="python") + rng.normal(0, 0.05, n)
+    text = tq.qlearn(f"y ~ a * ({terms})", data, action="a", method=tq.OLS()).rules().text[1]
+    if terms == "lunch + g":
+        assert "lunch is 1" in text and "g is top" in text and " and " in text and " > " not in text
+    elif terms == "g":
+        assert text in (expected, "a = 0 if g is mid; otherwise a = 1")
+    else:
+        assert expected in text

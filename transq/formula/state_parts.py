@@ -72,8 +72,9 @@ class StateParts:
         ]
         return cls(list(number), list(words.values()), by_action, indicates)
 
-    def values(self, design: Design, wanted: Ints) -> Floats:
-        """Rows by these parts. Each is read from one column that holds it."""
+    def values(self, design: Design, wanted: Ints | None = None) -> Floats:
+        """Rows by these parts, or by all. Each is read from one column that holds it."""
+        wanted = np.arange(len(self.names)) if wanted is None else wanted
         out, q = np.ones((design.n_rows, len(wanted))), design.states.shape[1]
         is_read = wanted == 0
         for a, matrix in enumerate(self.by_action):

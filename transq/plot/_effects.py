@@ -62,8 +62,8 @@ def effects(
                 shown = drawn["estimate"].where(drawn["lower"].notna())
                 (handles[kind],) = panel.plot(shown, at, marker, color=colour, ms=5, label=kind.lower())
         name_rows(panel, [name for name, _, _ in own])
-        for text, (_, kind, _) in zip(panel.get_yticklabels(), own, strict=True):
-            text.set_fontweight("normal" if kind else "bold")
+        for text, line in zip(panel.get_yticklabels(), own, strict=True):
+            text.set_fontweight("normal" if line[1] else "bold")
         panel.axvline(0, color="0.3", linewidth=0.7)
         panel.set_title(title, loc="left", fontsize="medium", **PLAIN)
     canvas.label(f"{effect_scale(result.fit).capitalize()} ({100 * (1 - alpha):g}% interval)")

@@ -56,11 +56,13 @@ class TaskEffects:
     @cached_property
     def _by_unit(self) -> list[tuple[Ints, Floats, Floats]]:
         """By task: its units, their influence, and their squared weights."""
-        found = []
+        found: list[tuple[Ints, Floats, Floats]] = []
         for task in self.tasks:
             units, unit = np.unique(self.units[task.subjects], return_inverse=True)
-            influence, squares = (np.bincount(unit, v[:, self.j]) for v in (task.influence, task.squares))
-            n_units = np.count_nonzero(squares)
+            influence, squares = (
+                np.bincount(unit, v[:, self.j]).astype(float) for v in (task.influence, task.squares)
+            )
+            n_units = int(np.count_nonzero(squares))
             if len(units) < len(unit):  # the usual correction for few clusters
                 influence = influence * np.sqrt(n_units / max(n_units - 1, 1))
             found.append((units, influence, squares))
@@ -109,7 +111,7 @@ class TaskEffects:
 
     def interval(self, weights: Floats, bound: float | None, alpha: float) -> Interval:
         """With no bound, no allowance is made for bias."""
-        used = np.flatnonzero(weights)
+        used = np.flatnonzero(weights).tolist()
         if np.isinf(self.variances[used]).any():
             return Interval(float(weights[used] @ self.estimates[used]), *[np.nan] * 4)
         influence = np.zeros(self.units.max() + 1)

@@ -105,7 +105,8 @@ class _Effect:
         base = decisions.stage.weights[rows] * (regression.weights > 0) * counted[rows]
         shares = np.array([base * regression.propensities.inverse(action, a, *arms) for a in arms])
         self.n, self.estimate, self.unseen = int(counted[rows].sum()), np.nan, 0.0
-        self.weights, self.products = np.zeros((2, len(rows)))
+        self.weights: Floats = np.zeros(len(rows))
+        self.products: Floats = np.zeros(len(rows))
         if not target.size or np.count_nonzero(shares, axis=1).min() < FEWEST_IN_ARM:
             return
 
@@ -123,7 +124,7 @@ class _Effect:
         leverage = np.minimum(np.maximum(regression.leverage, shares.sum(axis=0)), MOST_LEVERAGE)
         about_means = self.weights * regression.residual - (shares[0] * means[0] - shares[1] * means[1])
         self.products = about_means / np.sqrt(1 - leverage)
-        spread = np.ptp(regression.returns[regression.weights > 0]) or 1.0
+        spread = float(np.ptp(regression.returns[regression.weights > 0])) or 1.0
         for arm in (each > 0 for each in shares):
             if is_constant(regression.returns[arm]) and len(np.unique(regression.returns)) <= 2:
                 self.unseen += unseen_noise(arm.sum(), spread) ** 2
@@ -171,6 +172,8 @@ def _allow_for_propensities(
         own = [j for j, each in enumerate(estimands) if each.t == t]
         scores = np.zeros((0, 0)) if regression is None else regression.propensities.scores
         if regression is not None and own and 0 < ROWS_PER_SCORE * scores.shape[1] <= len(scores):
-            cells = np.ix_(np.searchsorted(subjects, regression.decisions.subjects[regression.rows]), own)
+            cells = np.ix_(
+                np.searchsorted(subjects, regression.decisions.subjects[regression.rows]), np.array(own)
+            )
             left, rank = residuals_on(scores, influence[cells], np.ones(len(scores)))
             influence[cells] = left * np.sqrt(len(scores) / (len(scores) - rank))

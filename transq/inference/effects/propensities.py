@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from ...methods.contrasts.weights import among, balanced
 from ...methods.logit import FLAT_PRIOR, fit_logit, open_logits, orthonormal, probabilities_of
 from .study import Decisions
@@ -94,9 +94,9 @@ def _confounders(decisions: Decisions, rows: Ints) -> Ints:
     return np.sort(varying[np.lexsort([-z_squared, ~is_known])[: max(room, 1)]])
 
 
-def _logit(x: Floats, action: Ints, is_open: Floats, w: Floats) -> tuple[Floats, Floats]:
+def _logit(x: Floats, action: Ints, is_open: Bools, w: Floats) -> tuple[Floats, Floats]:
     """The fitted propensities, and the slopes' scores."""
-    columns, taken, offset = orthonormal(x), np.eye(is_open.shape[1])[action], open_logits(is_open > 0)
+    columns, taken, offset = orthonormal(x), np.eye(is_open.shape[1])[action], open_logits(is_open)
     n_slopes = columns.shape[1] - 1
     if not n_slopes and (is_open == is_open[0]).all():
         return np.tile(np.average(taken, axis=0, weights=w), (len(w), 1)), columns[:, :0]
