@@ -67,11 +67,12 @@ def task_propensities(decisions: Decisions, rows: Ints) -> Propensities:
         by_action[made], own = _logit(x[made], action[made], is_open[made], w[made] / w[made].mean())
         scores, kind = np.zeros((len(rows), own.shape[1])), "fitted" if own.size else "frequencies"
         scores[made] = own
-    balance, frequencies = balanced(action, is_open, by_action, w)
-    taken = np.where(w > 0, by_action[np.arange(len(rows)), action], 1)
-    return Propensities(
-        taken, by_action, np.nan_to_num(balance), among(frequencies, is_open), confounders, scores, kind
+    has_decided, balance = w > 0, np.zeros(len(rows))
+    balance[has_decided], frequencies = balanced(
+        action[has_decided], is_open[has_decided], by_action[has_decided], w[has_decided]
     )
+    taken = np.where(has_decided, by_action[np.arange(len(rows)), action], 1)
+    return Propensities(taken, by_action, balance, among(frequencies, is_open), confounders, scores, kind)
 
 
 def _confounders(decisions: Decisions, rows: Ints) -> Ints:
