@@ -96,8 +96,8 @@ def _never_scaled(
     return original(scores, sources, 1.0)
 
 
-def _never_apart(joint: Any, absent: Any, _: bool, original: Any = pooling.JointFit._choose_guess) -> Any:
-    return original(joint, absent, False)
+def _never_apart(pilots: Any, absent: Any, _: bool) -> pooling.JointFit:
+    return pooling.JointFit(pilots, absent, False)
 
 
 def _pooled_scores(pilot: pooling.Pilot) -> pooling.ByTask:
@@ -157,7 +157,7 @@ ABLATIONS = {
     ),
     "Unrelated contrasts set apart": Ablation(
         ["Two stages, weak effects: the actions swapped"],
-        patch=(pooling.JointFit, "_choose_guess", _never_apart),
+        patch=(estimator, "JointFit", _never_apart),
     ),
     "The guard's fits to each task alone": Ablation(
         ["One helpful, three larger unrelated (error)"],

@@ -151,7 +151,8 @@ def covariances(unit, n_stages):
     found = []
     for s, d, r in product(SIZES, DIFFERENCES, SHARES):
         stages = (1 - r) * np.ones((n_stages, n_stages)) + r * np.eye(n_stages)
-        found.append(unit**2 * np.kron([[s**2, s**2], [s**2, s**2 + d**2]], stages))
+        shifts = np.kron([[0, 0], [0, 1]], np.eye(n_stages))
+        found.append(unit**2 * (s**2 * np.kron(np.ones((2, 2)), stages) + d**2 * shifts))
     return np.array(found)
 
 
@@ -346,6 +347,10 @@ def joint_fit(pilots, absent, is_apart):
         kinds[half + 1 :][stands_out[1:]] = PROGNOSTIC
     data, noise = [pilot.data[0] for pilot in pilots], [pilot.noise[0] for pilot in pilots]
     fit = Fit(data, noise, kinds, common_unit(pilots), np.concatenate([p.mean for p in pilots], axis=2))
+    if is_apart:
+        fit.initial = fit.prior = fit.initial.changed(
+            "d", slice(MAIN, None), above_zero((0.05, 1), (0, 0, 0, 1))
+        )
     fit.ascend(True, False)
 
     def evidence(option):
@@ -368,7 +373,7 @@ def joint_fit(pilots, absent, is_apart):
             zero = np.eye(getattr(fit.initial, name).shape[-1])[0]
             options.append((probability, fit.initial.changed(name, which, zero)))
         if name == "d" and is_apart:
-            options = [(1, fit.initial.changed(name, which, above_zero((0.05, 1), (0, 0, 0, 1))))]
+            continue
         fit.initial = max(options, key=evidence)[1]
     fit.prior = fit.initial.step_3(fit.counts)
     return fit.ascend(True, False)

@@ -35,7 +35,7 @@ class TransLasso(Penalised):
     Each task's contrasts are G-estimates, right if either the propensities or the treatment-free part is. They are
     pooled by empirical Bayes, under a prior in which, term by term,
 
-        psi[stage, task] = common + stage's deviation + sources' difference
+        psi[stage, task] = common + stage's deviation + sources' difference at that stage
 
     and each summand is normal with a variance learnt from the data, which may be 0. A guard first leaves out any
     source that is more probably unrelated to the target than not. With y the response less the contrasts, and F the

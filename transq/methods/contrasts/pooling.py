@@ -106,6 +106,8 @@ class JointFit:
             kind[at[pilot.prognostic]] = PROGNOSTIC
         noise = np.concatenate([pilot.posterior.noise for pilot in pilots])
         self.posterior = Posterior(data, kind, common_unit(pilots), noise, start)
+        if is_apart:
+            self.posterior.guess = self.posterior.prior = self.posterior.guess.set_apart()
         self._ascend()
         guess = self._choose_guess(absent, is_apart)
         self.posterior.guess, self.posterior.prior = guess, guess.given(self.posterior.counts)
@@ -119,9 +121,9 @@ class JointFit:
         """For each feature in turn, the most probable of its options."""
         guess = self.posterior.guess
         for feature, probability in absent._asdict().items():
-            options = guess.options(feature, probability)
             if is_apart and feature == "source_differences":
-                options = [(1.0, guess.set_apart())]
+                continue
+            options = guess.options(feature, probability)
             _, guess = max(options, key=lambda option: np.log(option[0]) + self._log_evidence(option[1]))
         return guess
 

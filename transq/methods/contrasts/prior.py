@@ -1,7 +1,7 @@
 """The prior of one term's coefficients at every stage, in the target and in the sources: a mixture of normals.
 
     target at stage t     theta_t = common + own_t           common ~ N(0, (1 - r) s^2),   own_t ~ N(0, r s^2)
-    sources at stage t    theta_t + shift + own shift_t      shift  ~ N(0, (1 - r) d^2),   own shift_t ~ N(0, r d^2)
+    sources at stage t    theta_t + shift_t                  shift_t ~ N(0, d^2)
 
 A component is a size s, a source difference d and a stage share r, each from a grid. Its weight is
 `P(s) P(d | s is negligible or not) P(r)`, and the terms of one kind have these probabilities in common. They are
@@ -24,9 +24,9 @@ from ...arrays import Floats, Ints
 SIZES = (0, 0.002, 0.004, 0.008, 0.02, 0.05, 0.125, 0.32, 0.8, 2)
 DIFFERENCES = (0, 1 / 48, 1 / 12, 1 / 3, 4 / 3)
 STAGE_SHARES = (0, 0.2, 1)
-# The variances of common, own, shift and own shift for an unpenalised term. The first large one leaves the target's
+# The variances of common, own and shift for an unpenalised term. The first large one leaves the target's
 # estimate unshrunk, and the second lets the sources speak only where the target is silent.
-UNPENALISED_VARIANCES = (0, 1e8, 0, 1e4)
+UNPENALISED_VARIANCES = (0, 1e8, 1e4)
 
 # The kinds of term. A confounder is a covariate that predicts the action. A prognostic modifier is an interaction
 # of the action with a covariate that predicts the response.
@@ -106,10 +106,10 @@ class Prior:
         )
 
     def variances(self, unit: float) -> Floats:
-        """Common, own, shift and own shift, by component. The last component is that of the unpenalised terms."""
+        """Common, own and shift, by component. The last component is that of the unpenalised terms."""
         grids = (SIZES, DIFFERENCES[: self.difference.shape[-1]], STAGE_SHARES[: self.share.shape[-1]])
         s, d, r = (values.ravel() for values in np.meshgrid(*grids, indexing="ij"))
-        mixture = np.array([(1 - r) * s**2, r * s**2, (1 - r) * d**2, r * d**2])
+        mixture = np.array([(1 - r) * s**2, r * s**2, d**2])
         return unit**2 * np.column_stack([mixture, UNPENALISED_VARIANCES])
 
     @cached_property

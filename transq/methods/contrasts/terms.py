@@ -2,12 +2,12 @@
 
 Given the other terms, a term has at each stage the log likelihood `g theta - h theta^2 / 2` in the target (side 0) and
 another in the sources (side 1), where g is its score and h its information. Within a component of the prior everything
-is normal. So each stage's own effects are integrated out, which leaves a likelihood for the common effect c and the
-sources' shift d,
+is normal. So each stage's own effect and the sources' shift are integrated out, which leaves a likelihood for the
+common effect c,
 
-    constant + g_c c + g_d d - (h_cc c^2 + 2 h_cd c d + h_dd d^2) / 2,
+    constant + g_c c - h_c c^2 / 2,
 
-whose six coefficients add up over the stages. The time is thus linear in their number.
+whose three coefficients add up over the stages. The time is thus linear in their number.
 """
 
 from __future__ import annotations
@@ -17,55 +17,44 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...solvers.compiling import compiled
 
-N_SUMS = 6  # those coefficients
+N_SUMS = 3  # those coefficients
 
 
 @compiled
 def _add_stages(information: Floats, score: Floats, variances: Floats, sums: Floats) -> None:
-    """Add to `sums`, six by components, what these stages say of c and d. Both arguments are stages by sides."""
-    own, own_shift = variances[1], variances[3]
-    constant, g_c, g_d, h_cc, h_cd, h_dd = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    """Add to `sums`, three by components, what these stages say of c. Both arguments are stages by sides."""
+    own, shift = variances[1], variances[2]
+    constant, g_c, h_c = sums[0], sums[1], sums[2]
     for t in range(len(score)):
         h0, h1, g0, g1 = information[t, 0], information[t, 1], score[t, 0], score[t, 1]
         for i in range(len(own)):
-            k1 = 1 / (1 + own_shift[i] * h1)  # what the own shift leaves of the sources' information
+            k1 = 1 / (1 + shift[i] * h1)  # what the shift leaves of the sources' information
             h, g = h0 + k1 * h1, g0 + k1 * g1
             k = 1 / (1 + own[i] * h)  # and what the own effect leaves of both sides'
-            constant[i] += (own_shift[i] * k1 * g1**2 + own[i] * k * g**2) / 2
+            constant[i] += (shift[i] * k1 * g1**2 + own[i] * k * g**2) / 2
             g_c[i] += k * g
-            g_d[i] += k1 * (g1 - own[i] * k * h1 * g)
-            h_cc[i] += k * h
-            h_cd[i] += k * k1 * h1
-            h_dd[i] += k * k1 * h1 * (1 + own[i] * h0)
+            h_c[i] += k * h
         for i in range(len(own)):  # apart, since a logarithm would keep the loop above from being vectorised
-            if own[i] or own_shift[i]:
-                constant[i] -= np.log((1 + own[i] * h0) * (1 + own_shift[i] * h1) + own[i] * h1) / 2
+            if own[i] or shift[i]:
+                constant[i] -= np.log((1 + own[i] * h0) * (1 + shift[i] * h1) + own[i] * h1) / 2
 
 
 @compiled
 def _shared_effects(
     sums: Floats, variances: Floats, weights: Floats, probabilities: Floats, shared: Floats
 ) -> float:
-    """Write each component's posterior probability, and into `shared` its means and covariances of c and d.
+    """Write each component's posterior probability, and into `shared` its mean and variance of c.
 
     Returns the term's log marginal likelihood.
     """
-    common, shift = variances[0], variances[2]
-    constant, g_c, g_d, h_cc, h_cd, h_dd = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
-    m_c, m_d, v_cc, v_cd, v_dd, exponent = shared[0], shared[1], shared[2], shared[3], shared[4], shared[5]
+    common, constant, g_c, h_c = variances[0], sums[0], sums[1], sums[2]
+    m_c, v_c, exponent = shared[0], shared[1], shared[2]
     for i in range(len(weights)):
-        k_d = 1 / (1 + shift[i] * h_dd[i])
-        v_d = shift[i] * k_d  # given c, d has this variance and the mean v_d g_d + slope c
-        slope = -v_d * h_cd[i]
-        g = g_c[i] + slope * g_d[i]
-        k_c = 1 / (1 + common[i] * max(h_cc[i] + slope * h_cd[i], 0.0))
-        v_cc[i] = common[i] * k_c
-        v_cd[i] = slope * v_cc[i]
-        v_dd[i] = v_d + slope * v_cd[i]
-        m_c[i] = v_cc[i] * g
-        m_d[i] = v_d * g_d[i] + slope * m_c[i]
-        exponent[i] = constant[i] + (v_d * g_d[i] ** 2 + m_c[i] * g) / 2
-        probabilities[i] = weights[i] * np.sqrt(k_c * k_d)
+        k_c = 1 / (1 + common[i] * max(h_c[i], 0.0))
+        v_c[i] = common[i] * k_c
+        m_c[i] = v_c[i] * g_c[i]
+        exponent[i] = constant[i] + m_c[i] * g_c[i] / 2
+        probabilities[i] = weights[i] * np.sqrt(k_c)
     top = -np.inf
     for i in range(len(weights)):
         if weights[i]:
@@ -89,25 +78,21 @@ def _stage_effects(
     variance: Floats,
 ) -> None:
     """Write each stage's posterior `mean` by side; and as `variance` the two sides' variances and their covariance."""
-    own, own_shift = variances[1], variances[3]
-    m_c, m_d, v_cc, v_cd, v_dd = shared[0], shared[1], shared[2], shared[3], shared[4]
+    own, shift, m_c, v_c = variances[1], variances[2], shared[0], shared[1]
     for t in range(len(score)):
         h0, h1, g0, g1 = information[t, 0], information[t, 1], score[t, 0], score[t, 1]
         m0 = m1 = s00 = s11 = s01 = 0.0
         for i in range(len(own)):
-            k1 = 1 / (1 + own_shift[i] * h1)
+            k1 = 1 / (1 + shift[i] * h1)
             k = 1 / (1 + own[i] * (h0 + k1 * h1))
-            slope = -own[i] * k * k1 * h1  # given c and d, the target's mean is k c + slope d + a constant
-            target = k * m_c[i] + slope * m_d[i] + own[i] * k * (g0 + k1 * g1)
-            source = k1 * (target + m_d[i] + own_shift[i] * g1)
-            with_d = k * v_cd[i] + slope * v_dd[i]
-            v0 = k * (k * v_cc[i] + slope * v_cd[i]) + slope * with_d + own[i] * k
-            v1 = k1**2 * (v0 + 2 * with_d + v_dd[i]) + own_shift[i] * k1
+            target = k * (m_c[i] + own[i] * (g0 + k1 * g1))
+            source = k1 * (target + shift[i] * g1)
+            v0 = k * (k * v_c[i] + own[i])
             m0 += probabilities[i] * target
             m1 += probabilities[i] * source
             s00 += probabilities[i] * (v0 + target**2)
-            s11 += probabilities[i] * (v1 + source**2)
-            s01 += probabilities[i] * (k1 * (v0 + with_d) + target * source)
+            s11 += probabilities[i] * (k1 * (k1 * v0 + shift[i]) + source**2)
+            s01 += probabilities[i] * (k1 * v0 + target * source)
         mean[t, 0], mean[t, 1] = m0, m1
         variance[t, 0], variance[t, 1] = max(s00 - m0**2, 0.0), max(s11 - m1**2, 0.0)
         variance[t, 2] = s01 - m0 * m1
@@ -115,7 +100,7 @@ def _stage_effects(
 
 @compiled
 def stage_sums(information: Floats, score: Floats, variances: Floats) -> Floats:
-    """The six sums over these stages, for each term and component. Both arguments are terms by stages by sides."""
+    """The three sums over these stages, for each term and component. Both arguments are terms by stages by sides."""
     sums = np.zeros((len(score), N_SUMS, variances.shape[1]))
     for j in range(len(score)):
         _add_stages(information[j], score[j], variances, sums[j])
