@@ -43,5 +43,7 @@ def interface():
             continue
         for member in (m for m in dir(value) if not m.startswith("_") and not inspect.isfunction(value)):
             inner = getattr(value, member)
-            found[f"{name}.{member}"] = arguments(inner) if inspect.isroutine(inner) else None
+            # isroutine() also passes a cached property, which is an attribute.
+            is_method = inspect.isroutine(inner) and callable(inner)
+            found[f"{name}.{member}"] = arguments(inner) if is_method else None
     return found
