@@ -94,14 +94,14 @@ class _Losses:
                     f"The censoring formula uses {name}, which is not known when the stage begins. That is assumed of "
                     "each column of Surv() that the formula's right side lacks."
                 )
-            layers = [term for term in terms if stratifies(term, coding.model.action)]
+            stratifiers = [term for term in terms if stratifies(term, coding.model.action)]
             is_default = self.given is None or self.given.by_stage[t] is None
-            stratum = arms(prepared, t) if is_default else strata(prepared, t, layers)
-            x = self._design(t, [term for term in terms if term not in layers])
+            stratum = arms(prepared, t) if is_default else strata(prepared, t, stratifiers)
+            x = self._design(t, [term for term in terms if term not in stratifiers])
             time, is_lost = survival.time[:, t], survival.is_censored[:, t]
             for task, subjects in self._exposed(t, np.isfinite(time), is_lost, np.column_stack([x, stratum])):
                 hazard = Hazard(time[subjects], is_lost[subjects], *self._covariates(t, subjects, x))
-                if is_default or layers:
+                if is_default or stratifiers:
                     self._add_strata(Exposure.of(t, task, subjects, hazard), hazard, stratum[subjects])
                 else:
                     self.exposures.append(Exposure.of(t, task, subjects, hazard))

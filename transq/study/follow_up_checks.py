@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -67,13 +68,7 @@ def warn_of_short_follow_up(prepared: Prepared, survival: Survival, follow_up: F
             for a in large or [None]:
                 subjects = np.flatnonzero(own if a is None else own & (arm == a))
                 if (found := _end_of_follow_up(prepared, survival, t, subjects)) is not None:
-                    who = (
-                        ""
-                        if a is None
-                        else "without an action "
-                        if a < 0
-                        else f"in arm {show(coding.labels[int(a)])} "
-                    )
+                    who = "" if a is None else _of_arm(coding.labels, int(a))
                     short.append((*found, f"{who}at {_places(prepared, [(t, k)])}"))
     if not short:
         return
@@ -89,6 +84,10 @@ def warn_of_short_follow_up(prepared: Prepared, survival: Survival, follow_up: F
         f"{outcome}, and the advice may be wrong.{others} Use a smaller tau: the latest that all support is "
         f"{_rounded_down(end):g}."
     )
+
+
+def _of_arm(labels: Sequence[Any], arm: int) -> str:
+    return "without an action " if arm < 0 else f"in arm {show(labels[arm])} "
 
 
 def _end_of_follow_up(

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,12 @@ _PRIOR = 4.0
 _CERTAIN = 0.95  # the usual bound for positivity
 _AT_ONCE = 0.01  # the share of those at risk from which `1 / (1 - p)` and `exp(p)` differ noticeably
 _MOST_STEPS = 50  # of Newton's method, which takes under ten
+
+
+class _CensoringTimes(NamedTuple):
+    first: Ints  # by row, the position of its stratum's first
+    n_at_risk: Ints  # by row, how many it is at risk at
+    stratum_starts: list[int]  # where each stratum's begin, after the first stratum
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,7 @@ class Hazard:
     stratum: Ints | None = None
 
     @cached_property
-    def _times(self) -> tuple[Ints, Ints, list[int]]:
-        """Each row's first censoring time, and how many it is at risk at; and where each later stratum's begin."""
+    def _times(self) -> _CensoringTimes:
         first, n_at_risk = np.zeros((2, len(self.time)), np.int64)
         starts = [0]
         for rows in [slice(None)] if self.stratum is None else groups_of(self.stratum):
@@ -57,7 +63,7 @@ class Hazard:
             times = np.unique(time[is_lost])
             first[rows], n_at_risk[rows] = starts[-1], np.searchsorted(times, time) + is_lost
             starts.append(starts[-1] + len(times))
-        return first, n_at_risk, starts[1:-1]
+        return _CensoringTimes(first, n_at_risk, starts[1:-1])
 
     @cached_property
     def _reach(self) -> Ints:
@@ -67,7 +73,7 @@ class Hazard:
 
     def _at_risk(self, values: Floats) -> Floats:
         """By censoring time, the sum over the rows at risk."""
-        by_stratum = np.split(self._at_exit(values), self._times[2])
+        by_stratum = np.split(self._at_exit(values), self._times.stratum_starts)
         return np.concatenate([np.cumsum(each[::-1], axis=0)[::-1] for each in by_stratum])
 
     def _at_exit(self, values: Floats) -> Floats:
@@ -78,7 +84,7 @@ class Hazard:
 
     def _accrued(self, by_time: Floats) -> Floats:
         """By row, the sum over the censoring times that it is at risk at."""
-        sums = [np.cumsum(each, axis=0) for each in np.split(by_time, self._times[2])]
+        sums = [np.cumsum(each, axis=0) for each in np.split(by_time, self._times.stratum_starts)]
         return np.concatenate([np.zeros((1, *by_time.shape[1:])), *sums])[self._reach]
 
     def _at(self, risk: Floats) -> tuple[Floats, Floats]:
@@ -132,7 +138,7 @@ class Hazard:
     def _probabilities(self) -> Floats:
         """Rows by jumps: the probability of being censored then, or 0 for a row that is no longer at risk."""
         hazard = self._at(self._risk)[1][self._jumps]
-        at_risk = (self._jumps >= self._times[0][:, None]) & (self._jumps < self._reach[:, None])
+        at_risk = (self._jumps >= self._times.first[:, None]) & (self._jumps < self._reach[:, None])
         return np.outer(self._risk, hazard) * at_risk
 
     @cached_property

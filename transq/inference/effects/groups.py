@@ -17,9 +17,8 @@ from .estimates import Estimand
 from .study import Study
 
 EVERYONE = "all"
-MOST_GROUPS = (
-    30  # of one column; with more values it is a measurement, and each group too small to tell anything
-)
+# A column with more values is a measurement, and each of its groups too small to tell anything.
+MOST_GROUPS = 30
 
 
 class Groups:

@@ -25,9 +25,8 @@ from .study import Decisions
 
 FEWEST_ROWS = 8  # with fewer there is no test
 NEWTON_STEPS = 8  # of the logistic fit with constant effects
-SOURCE_THRESHOLD = (
-    1.0  # a modifier's weight in the sources' combination is what their statistic has beyond this
-)
+# A modifier's weight in the sources' combination is what their statistic has beyond this.
+SOURCE_THRESHOLD = 1.0
 
 
 class Test(NamedTuple):

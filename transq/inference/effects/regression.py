@@ -14,9 +14,8 @@ from .propensities import Propensities, task_propensities
 from .study import Decisions, Study
 
 ROWS_PER_COLUMN = 3  # with fewer, a lasso selects the formula's columns
-NEGLIGIBLE = (
-    1e-10  # of the largest variance of a direction among the columns: what has less is rounding error
-)
+# A direction among the columns with less than this share of the largest variance is rounding error.
+NEGLIGIBLE = 1e-10
 MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, and its residual is not enlarged further
 
 
@@ -28,8 +27,7 @@ class Regression:
     rows: Ints
     propensities: Propensities
     weights: Floats  # 0 in a row that is not fitted
-    y: Floats  # the reward, plus the next stage's fitted value under the rule
-    returns: Floats  # the same, plus the later stages' residuals
+    returns: Floats  # the reward, the next stage's fitted value under the rule, and the later residuals
     columns: Design  # of every task's rows
     inverse: Floats  # of the weighted cross-product
     coef: Floats
@@ -105,7 +103,7 @@ def _fitted(decisions: Decisions, rows: Ints, y: Floats, returns: Floats) -> Reg
     coef = inverse @ (x.T @ (weights * y))
     residual, leverage = (weights > 0) * (y - x @ coef), weights * np.einsum("ij,ij->i", x @ inverse, x)
     parts = (columns, inverse, coef, residual, np.minimum(leverage, MOST_LEVERAGE))
-    return Regression(decisions, rows, propensities, weights, y, np.nan_to_num(returns), *parts)
+    return Regression(decisions, rows, propensities, weights, np.nan_to_num(returns), *parts)
 
 
 def selected(decisions: Decisions, rows: Ints, weights: Floats, y: Floats, candidates: Bools) -> Ints:

@@ -24,9 +24,8 @@ from .regression import regressions
 from .study import Study
 from .summary import notes_on, summarise_effects
 
-BOUND_LEVEL = (
-    0.01  # the probability of a false alarm that some source breaks the bound, if all are exactly on it
-)
+# The probability of a false alarm that some source breaks the bound, if all are exactly on it.
+BOUND_LEVEL = 0.01
 
 
 class Effects(Summarised):
@@ -67,6 +66,7 @@ class Effects(Summarised):
         with one_thread():
             self._target = regressions(self._study, 0)
             self._own = estimates(self._study, 0, self._target, self._wanted)
+        self._target_alone = [TaskEffects([self._own], j, self._units) for j in range(len(self._wanted))]
         broken = self._broken_bounds()
         for message in broken:
             warn(message)
@@ -106,7 +106,7 @@ class Effects(Summarised):
 
     def _table(self, bias: float | None, alpha: float) -> pd.DataFrame:
         check_number("alpha", alpha, 0, 1, strict=True)
-        alone = [TaskEffects([self._own], j, self._units).alone(0, alpha) for j in range(len(self._wanted))]
+        alone = [each.alone(0, alpha) for each in self._target_alone]
         table, codings = self._frame(alone), self._study.prepared.codings
         if bias is not None:
             weights = np.array([each.weights(bias, alpha) for each in self._by_estimand])

@@ -17,6 +17,7 @@ from ...results import Results
 from ...results.policy import best_action
 from ...solvers import Design
 from ...study import Prepared, with_propensities
+from ...study.strata import arms
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class Study:
             with holding_warnings():
                 prepared = with_propensities(prepared, given, [True] * len(learnt), with_sources=with_sources)
         stages = []
-        for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
-            subjects, acts = prepared.subjects[t], np.zeros(len(stage.task), bool)
-            if coding.encoder:
-                acts = (coding.encoder.actions.find(prepared.rows(t)) >= 0) & stage.allowed.any(axis=1)
+        for t, (stage, subjects) in enumerate(zip(prepared.arrays.stages, prepared.subjects, strict=True)):
+            acts = (arms(prepared, t)[subjects] >= 0) & stage.allowed.any(axis=1)
             stages.append(Decisions(stage, learnt[t], subjects, prepared.weights[subjects, t] * acts))
         return cls(prepared, stages)

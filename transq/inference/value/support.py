@@ -13,9 +13,8 @@ from .scoring import Scored
 
 RARELY_TAKEN = 0.02  # a choice with a smaller propensity counts over 50 times when it is followed
 FEWEST_TAKERS = 5  # fewer subjects say little of an action's effect, and less of its error
-CLEARLY_RARER = (
-    3.0  # standard errors by which a row's fitted propensity must fall short of the action's share
-)
+# The standard errors by which a row's fitted propensity must fall short of the action's share.
+CLEARLY_RARER = 3.0
 
 
 class Support:

@@ -34,9 +34,8 @@ NO_SPREAD = 0.01  # the standard deviation, in the target's, that stands for a c
 
 class Verdict(NamedTuple):
     left_out: Bools  # by task
-    share_contrasts: (
-        bool  # if not, the sources in use serve the baseline, and the reward's contrasts are set apart
-    )
+    # If not, the sources in use serve the baseline, and the reward's contrasts are set apart.
+    share_contrasts: bool
 
 
 def judge_sources(
