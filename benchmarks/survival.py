@@ -14,6 +14,13 @@ from .outcomes import KEYS
 from .trials import Trial, treat_if_high
 
 N_TARGET, N_SOURCE = 400, 800
+TRUTH_SAMPLES, TRUTH_SIZE = 4, 500_000  # together they leave the true effect an error of about 0.01
+# The time left before tau caps the second stage's reward, so a straight term in the months used is a wrong formula.
+TRIALS = {
+    "1": Trial("survival", by_arm=True, has_one_stage=True),
+    "2": Trial("survival", by_arm=True, allows_for_time_left=True),
+    "2, with a wrong formula": Trial("survival", by_arm=True),
+}
 
 
 def one_run(trial: Trial, has_source: bool, truth: pd.Series, value: float, seed: int) -> dict[str, Any]:
@@ -38,18 +45,22 @@ def one_run(trial: Trial, has_source: bool, truth: pd.Series, value: float, seed
     }
 
 
+def true_coefficients(trial: Trial) -> pd.Series:
+    """From large trials that lose nobody. In a trial, dWOLS's contrasts do not need the rest of the formula."""
+    samples = (trial.sample(TRUTH_SIZE, seed, loses=False) for seed in range(TRUTH_SAMPLES))
+    fits = [tq.qlearn(trial.formula, rows, **KEYS, method=tq.DWOLS()).params for rows in samples]
+    return pd.concat(fits, axis=1).mean(axis=1)
+
+
 def main(args: argparse.Namespace) -> None:
     rows = []
-    for has_one_stage in (True, False):
-        trial = Trial("survival", by_arm=True, has_one_stage=has_one_stage)
-        complete = trial.sample(500_000, 0, loses=False)
-        truth = tq.qlearn(trial.formula, complete, **KEYS, method=tq.DWOLS()).params
-        value = trial.value(treat_if_high)
+    for stages, trial in TRIALS.items():
+        truth, value = true_coefficients(trial), trial.value(treat_if_high)
         for has_source in (False, True):
             runs = repeat(one_run, args, trial, has_source, truth, value).astype(float)
             rows.append(
                 {
-                    "Stages": trial.n_stages,
+                    "Stages": stages,
                     "Source": "yes" if has_source else "no",
                     "First effect: bias": mean_se(runs["bias"]),
                     "As shrunk": mean_se(runs["shrunk"]),

@@ -25,6 +25,7 @@ class Trial:
     shift: float = 0.0  # added to the effect of treatment, as in a source
     by_arm: bool = False  # survival: arm 0 is lost early and arm 1 late, whatever the history
     has_one_stage: bool = False  # of survival
+    allows_for_time_left: bool = False  # survival: the second stage's terms are curved in the months used
 
     TAU = 24
 
@@ -36,6 +37,8 @@ class Trial:
     def formula(self) -> str:
         if self.outcome == "survival":
             used = "" if self.has_one_stage else " + lag(months)"
+            if self.allows_for_time_left:
+                used = " + (A + x) * (lag(months) + I(lag(months) ** 2))"
             return f"Surv(months, died, tau={self.TAU}) ~ A * x + z{used}"
         return "R ~ A * x + z"
 

@@ -20,6 +20,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 
 LARGEST = 1e100  # of a covariate or a reward, so that sums of squares stay finite
+FEWEST_TO_TELL = 8  # rows or subjects; with fewer, a pattern that holds for all of them may be chance
 
 
 def thinned(rows: Any, enough: int) -> Any:

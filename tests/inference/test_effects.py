@@ -262,5 +262,15 @@ def test_it_is_the_targets_effect_that_is_tested():
 
 @pytest.mark.parametrize("slope", [0, 1])
 def test_the_summary_says_when_a_personalised_rule_has_no_evidence(slope):
-    text = str(tq.qlearn("y ~ a * (x + z)", study(slope=slope), action="a", method=tq.OLS()).summary())
+    data = study(slope=slope)
+    effect = np.diff(data.groupby("a")["y"].mean())[0]
+    data["y"] -= effect * data["a"]  # so that the advice varies
+    text = str(tq.qlearn("y ~ a * (x + z)", data, action="a", method=tq.OLS()).summary())
     assert ("no evidence that the rule beats treating everyone alike" in text) == (slope == 0)
+
+
+def test_a_rule_that_advises_everyone_alike_is_not_called_personalised():
+    data = study(slope=0).assign(y=lambda rows: rows["y"] + 10 * rows["a"])
+    fit = tq.qlearn("y ~ a * (x + z)", data, action="a", method=tq.OLS())
+    assert fit.effects().heterogeneity["p_value"].iloc[0] > 0.05
+    assert "no evidence" not in str(fit.summary())

@@ -285,7 +285,7 @@ class Stage:
                 for k, r in self.regressions.items()
             }
             self.pilots[part] = pilot_fit(data, kinds, first[part])
-        self.hand_back(value, residuals)
+        self.keep_pseudo_outcomes(value, residuals)
         if residuals:
             data = {k: r.summary(residuals[k], residuals[k]) for k, r in self.regressions.items()}
             self.pilots["residuals"] = start(data, kinds)
@@ -309,7 +309,7 @@ class Stage:
         self.is_split = weighted @ (left["reward"] + left["value"]) >= 0.8 * weighted @ left["value"]
         return first if self.is_split else {"reward": first["reward"] + first["value"]}
 
-    def hand_back(self, value, residuals):
+    def keep_pseudo_outcomes(self, value, residuals):
         y, target = self.response(value), self.regressions[0]
         mean = sum(pilot.mean[:, :, 0] for pilot in self.pilots.values())
         level = np.average(y[0] - target.columns @ mean[:, 0], weights=target.w)

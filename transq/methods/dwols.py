@@ -27,7 +27,7 @@ class DWOLS(Method):
     Parameters
     ----------
     response : {"regret", "max"}
-        What a stage hands back to the one before. "regret" is its observed response plus the estimated regret,
+        A stage's pseudo-outcome for the one before. "regret" is its observed response plus the estimated regret,
         `y + max_a Q(s, a) - Q(s, A)`. That keeps an early action's effect even if the later formulas omit it.
         "max" is Q-learning's `max_a Q(s, a)`, which is less noisy but needs the later formulas to be right.
 

@@ -49,15 +49,21 @@ def effect_section(fit: Results) -> Section | None:
     return Section("Average effect, with 95% interval", headers, rows, [text], left=(0, 1))
 
 
+def _is_personalised(rule: Rule, shares: list[float]) -> bool:
+    """Whether the rule reads some covariate, and does not advise all the target alike."""
+    if not rule.fit.is_fitted or sum(share > 0 for share in shares) == 1:
+        return False
+    return rule.fit.coef is None or bool(Scores.of(rule).coef[:, 1:].any())
+
+
 def personalising(fit: Results) -> list[str]:
-    """A sentence for the stages whose rule reads some covariate, although the effect is not shown to vary."""
+    """A sentence for the stages whose advice is personalised, although the effect is not shown to vary."""
     if fit.record.headline is None:
         return []
     p_values = {
         t: p
-        for t, (rule, p) in enumerate(zip(fit.policy.rules, fit.record.headline.p_values, strict=True))
-        if p > _LEVEL
-        and (rule.fit.coef is None or (rule.fit.is_fitted and Scores.of(rule).coef[:, 1:].any()))
+        for t, p in enumerate(fit.record.headline.p_values)
+        if p > _LEVEL and _is_personalised(fit.policy.rules[t], fit.record.stages[t].recommended)
     }
     if not p_values:
         return []

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, thinned
+from ..arrays import FEWEST_TO_TELL, Floats, Ints, thinned
 from ..induction import Learnt
 from .policy import Rule, best_action
 from .record import Profile
 
 # The most terms that a rule in words has, with two actions and with more. Beyond that nobody reads it.
 _MOST_TERMS, _MOST_TERMS_EACH = 6, 4
-_FEWEST_TO_TELL = 8  # rows; with fewer, a term that has two values may well have more
 _PROFILE_ROWS = 500  # give a share to within 0.02
 
 
@@ -82,7 +81,7 @@ def _pairs(rule: Rule, learnt: Learnt, scores: Scores, sample: Floats) -> list[l
     pairs: list[list[float]] = [[] for _ in scores.parts]
     is_extreme = (sample == sample.min(axis=0)) | (sample == sample.max(axis=0))
     candidates = 1 + np.flatnonzero((is_extreme.all(axis=0) & scores.coef.any(axis=0))[1:])
-    if candidates.size and np.count_nonzero(learnt.weights) >= _FEWEST_TO_TELL:
+    if candidates.size and np.count_nonzero(learnt.weights) >= FEWEST_TO_TELL:
         design = learnt.stage.design.take(np.flatnonzero(learnt.weights))
         values = rule.coding.state_parts.values(design, scores.parts[candidates])
         for j, column in zip(candidates, values.T, strict=True):

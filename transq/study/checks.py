@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import thinned
+from ..arrays import FEWEST_TO_TELL, thinned
 from ..errors import count, few, show, warn
 from ..formula import Expression
 from ..formula.comparisons import comparisons
@@ -20,7 +20,6 @@ from .prepared import Prepared
 from .specification import Specification, StageModel
 from .stray_labels import warn_of_stray_labels
 
-_FEWEST_TO_TELL = 8  # subjects; with fewer, a pattern that holds for all of them may be chance
 _ID_SHARE = 0.8  # levels for each subject, from which a column looks like an id
 _NONE_HINT = 'pandas reads an arm named "None" or "NA" as missing: give read_csv keep_default_na=False.'
 
@@ -62,7 +61,7 @@ def _is_handled(code: object, expressions: list[Expression]) -> bool:
 def _warn_of_id(name: str, column: Column, n_subjects: int) -> None:
     if name == "Unnamed: 0":
         warn("Column 'Unnamed: 0' is probably a saved index. Drop it, or give read_csv index_col=0.")
-    elif column.levels and not column.complaint and n_subjects >= _FEWEST_TO_TELL:
+    elif column.levels and not column.complaint and n_subjects >= FEWEST_TO_TELL:
         n_levels = len(column.present_levels())
         if n_levels >= _ID_SHARE * n_subjects:
             warn(

@@ -1,8 +1,8 @@
 """Finding an earlier action's effect that the later formulas lose.
 
-Q-learning hands back fitted values. So an action's effect on a later reward reaches its own stage only through
-terms of the later formula: the action itself, or a covariate that it changes. Any other part of the effect is
-left in the later residuals, and that is where it is looked for.
+Q-learning's pseudo-outcomes are fitted values. So an action's effect on a later reward reaches its own stage only
+through terms of the later formula: the action itself, or a covariate that it changes. Any other part of the effect
+is left in the later residuals, and that is where it is looked for.
 """
 
 from __future__ import annotations

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import FEWEST_TO_TELL, Floats
 from ..errors import count, warn
 from ..trajectories.weights import names_columns, row_numbers
 from .prepared import Prepared
 
-_FEWEST_TO_TELL = 8  # subjects; with fewer, a pattern that holds for all of them may be chance
 _NEARLY_ALL = 0.9
 _MISTYPED = 0.02  # the share of events that may fail to be carried forward by mistake
 _LEVEL = 0.0001  # the probability of a false alarm that an event is carried forward
@@ -65,7 +64,7 @@ def _is_repeated(outcomes: list[Floats]) -> bool:
     Those who have only the commonest value say nothing, since most never have a rare event.
     """
     has_several = np.all([np.isfinite(values).sum(axis=1) > 1 for values in outcomes], axis=0)
-    if has_several.sum() < _FEWEST_TO_TELL:
+    if has_several.sum() < FEWEST_TO_TELL:
         return False
     low, high = (
         np.array([f.reduce(values[has_several], axis=1) for values in outcomes]) for f in (np.fmin, np.fmax)
@@ -77,7 +76,7 @@ def _is_repeated(outcomes: list[Floats]) -> bool:
     n_telling = counts.sum() - counts.max()
     if is_constant.all():
         return bool(n_telling)
-    return bool(n_telling >= max(_FEWEST_TO_TELL, _NEARLY_ALL * (len(is_constant) - counts.max())))
+    return bool(n_telling >= max(FEWEST_TO_TELL, _NEARLY_ALL * (len(is_constant) - counts.max())))
 
 
 def _carried_forward(rewards: Floats) -> int:
@@ -89,7 +88,7 @@ def _carried_forward(rewards: Floats) -> int:
     if not after_event.size or not after_none.size or after_event.mean() < 1 - _MISTYPED:
         return 0
     usual = np.append(after_event, after_none).mean()
-    is_plain = after_event.size >= _FEWEST_TO_TELL and usual ** after_event.sum() < _LEVEL
+    is_plain = after_event.size >= FEWEST_TO_TELL and usual ** after_event.sum() < _LEVEL
     return int(((earlier == 1) & (later == 1)).any(axis=1).sum()) if is_plain else 0
 
 

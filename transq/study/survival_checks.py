@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import FEWEST_TO_TELL, Floats
 from ..errors import count, holding_warnings, warn
 from ..formula import Expression
 from ..formula.survival import MARKS_CENSORING
 from ..trajectories import Trajectories
 from .specification import Specification
 
-_FEWEST_TO_TELL = 8  # rows; with fewer, a pattern that holds for all of them may be chance
 _NEARLY_ALL = 0.9
 _MISTYPED = 0.01  # the share of rows that may break a rule by mistake
 _JUST_ABOVE = 1.5  # times the earlier stage's time
@@ -88,15 +87,15 @@ def _warn_of_running_times(time: Floats, names: list[str], is_long: bool) -> Non
         pair[np.isfinite(pair).all(axis=1)].T for pair in (time[:, t : t + 2] for t in range(len(names) - 1))
     ]
     earlier, later = np.hstack(pairs)
-    if len(later) < _FEWEST_TO_TELL:
+    if len(later) < FEWEST_TO_TELL:
         return
     name = names[1]
-    if np.mean(later == earlier) >= _NEARLY_ALL and len(np.unique(later)) >= _FEWEST_TO_TELL / 2:
+    if np.mean(later == earlier) >= _NEARLY_ALL and len(np.unique(later)) >= FEWEST_TO_TELL / 2:
         warn(
             f"Nearly every subject has the same {name} at each stage, so it may be the total time, which then counts "
             "more than once. Surv() needs the time spent in each stage: write Surv(start, stop, event, tau=)."
         )
-    elif np.mean(later < earlier) <= _MISTYPED and sum(map(_expected_below, pairs)) >= _FEWEST_TO_TELL:
+    elif np.mean(later < earlier) <= _MISTYPED and sum(map(_expected_below, pairs)) >= FEWEST_TO_TELL:
         spent = f"{name} - lag({name}, fill=0)" if is_long else f"{name} - {names[0]}"
         warn(
             f"{name} is never below the earlier stage's time, so it may be the time since entry, and the earlier "

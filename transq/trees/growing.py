@@ -36,7 +36,7 @@ class Grown:
 def grow_trees(
     prepared: Prepared, methods: Sequence[Method], depth: int, weights: Sequence[Floats] | None = None
 ) -> tuple[list[Grown], list[Learnt]]:
-    """Each stage hands back the value of its tree's action, so an earlier tree is the best given the later ones."""
+    """Each stage's pseudo-outcome is the value of its tree's action, so each tree is best given the later ones."""
     grown: dict[int, Grown] = {}
 
     def value(t: int, learnt: Learnt) -> Floats:

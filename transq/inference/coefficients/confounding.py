@@ -38,7 +38,7 @@ def target_overlap(learnt: Learnt, method: Method) -> Overlap | None:
 
 
 def regret_stages(training: Training, overlaps: Sequence[Overlap | None]) -> list[bool]:
-    """By stage, whether it hands back observed plus regret.
+    """By stage, whether its pseudo-outcome is observed plus regret.
 
     Overlap weights leave the terms without the action in doubt, and an omitted effect is found only in the residuals.
     """

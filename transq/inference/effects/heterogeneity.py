@@ -19,12 +19,14 @@ from scipy import sparse, special
 
 from ...arrays import Bools, Floats, Ints
 from ...methods.base import BINOMIAL
+from ...methods.logit import fit_logit, orthonormal, probabilities_of
 from ...methods.regression import residuals_on
 from .regression import Regression, selected
 from .study import Decisions
 
 FEWEST_ROWS = 8  # with fewer there is no test
-NEWTON_STEPS = 8  # of the logistic fit with constant effects
+# The prior variance of a standardised coefficient in the logistic fit. It is wide, and only keeps the fit finite.
+LOG_ODDS_PRIOR = 50.0
 # A modifier's weight in the sources' combination is what their statistic has beyond this.
 SOURCE_THRESHOLD = 1.0
 
@@ -77,15 +79,9 @@ def _constant_effects(x: Floats, y: Floats, w: Floats, is_binomial: bool) -> tup
     """The residuals, and each row's curvature of the loss."""
     if not is_binomial:
         return residuals_on(x, y[:, None], w)[0][:, 0], np.ones(len(y))
-    log_odds = np.zeros(len(y))
-    for _ in range(NEWTON_STEPS):
-        risk = special.expit(log_odds)
-        working = log_odds + (y - risk) / (risk * (1 - risk))
-        fitted = working - residuals_on(x, working[:, None], w * risk * (1 - risk))[0][:, 0]
-        log_odds = np.clip(
-            log_odds + (fitted - log_odds) / max(np.abs(fitted - log_odds).max() / 4, 1), -15, 15
-        )
-    risk = special.expit(log_odds)
+    columns, outcomes = orthonormal(x), np.column_stack([1 - y, y])
+    coef = fit_logit(columns, outcomes, w / w.mean(), 0 * outcomes, np.full(columns.shape[1], LOG_ODDS_PRIOR))
+    risk = probabilities_of(columns @ coef)[:, 1]
     return y - risk, risk * (1 - risk)
 
 

@@ -65,7 +65,7 @@ class FittedQ:
             weights = (scored.weights * scored.attrition.ratios[:, t])[self._subjects[t]] * ~stage.passive
             columns = Columns.of(stage.design, stage.structure, weights)
             self._regressors.append(Regressors(columns, weights, stage.allowed))
-            # `_terms` itself says what a row without a decision hands back.
+            # `_terms` itself gives the pseudo-outcome of a row without a decision.
             stage = replace(stage, reward=np.nan_to_num(stage.reward), passive=np.zeros(len(weights), bool))
             stages.append(replace(stage, design=columns.design, weights=weights))
         self._arrays = StudyArrays(stages, 1, prepared.arrays.gamma, prepared.arrays.seed)
@@ -149,7 +149,7 @@ class FittedQ:
                 if held is None:
                     errors[subjects, t] = self._errors(regressors, fit.core, residuals[subjects, t])
             gaps.append(gap)
-            # A row without a choice hands back its own response, so it also keeps the weight that it came with.
+            # Without a choice, a row's pseudo-outcome is its own response, so it keeps the weight that it came with.
             passed = carried[subjects] * ratios[subjects, t] * ~chooses
             weights[subjects, t], unmodelled[subjects, t] = (
                 balancing[subjects, t] + passed,
