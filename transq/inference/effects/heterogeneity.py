@@ -3,7 +3,9 @@
 Under that hypothesis the residuals e of a fit with constant effects are unrelated to each modifier's column z, once z
 is centred over the actions. So each has the robust score statistic
 
-    t = sum(w z e) / sqrt(sum((w z e)^2)).
+    t = sum(w z e) / sqrt(sum((w z e)^2) n / (n - k)),
+
+where the last factor restores the noise that the fit's k columns took out of its n residuals.
 
 Up to three tests are made of these: of the largest, for a few strong modifiers; of the sum of their squares, for many
 weak ones; and of the one combination that the sources suggest. None inverts a matrix, so there may be more modifiers
@@ -56,7 +58,7 @@ def heterogeneity(regression: Regression | None, uses_sources: bool, units: Ints
     )
     residual, curvature = _constant_effects(null, y, w, decisions.learnt.fit.family == BINOMIAL)
     z = _centred(decisions, np.flatnonzero(is_modifier), rows, regression.propensities.frequencies[used])
-    left = residuals_on(null, z, w * curvature)[0]
+    left, rank = residuals_on(null, z, w * curvature)
     varies = w @ left**2 > 1e-10 * w.sum()
     scores = (w * residual)[:, None] * left[:, varies]
     clusters, cluster = np.unique(units[decisions.subjects[rows]], return_inverse=True)
@@ -67,11 +69,13 @@ def heterogeneity(regression: Regression | None, uses_sources: bool, units: Ints
         return Test(np.nan, n_modifiers, len(rows))
 
     unit = scores / np.maximum(sizes, 1e-300)
-    t = unit.sum(axis=0)
-    p_values = [_of_largest(t, n_modifiers), _of_sum(unit)]
+    correction = np.sqrt(1 - rank / len(rows))
+    t = correction * unit.sum(axis=0)
+    p_values = [_of_largest(t, n_modifiers), _of_sum(t, unit)]
     if uses_sources and (direction := _sources_direction(decisions, is_modifier)[varies]).any():
         along = scores @ direction
-        p_values.append(float(special.ndtr(-along.sum() / max(np.linalg.norm(along), 1e-300))))
+        t_along = correction * along.sum() / max(np.linalg.norm(along), 1e-300)
+        p_values.append(float(special.ndtr(-t_along)))
     return Test(_combined(p_values), n_modifiers, len(rows))
 
 
@@ -100,12 +104,12 @@ def _of_largest(t: Floats, n_tests: int) -> float:
     return float(1 - special.chdtr(1, (t**2).max()) ** max(n_tests, 1))
 
 
-def _of_sum(unit: Floats) -> float:
+def _of_sum(t: Floats, unit: Floats) -> float:
     """By a scaled chi-squared with the mean and variance that `sum(t^2)` has if the rows' signs are random."""
     products = unit.T @ unit if unit.shape[0] > unit.shape[1] else unit @ unit.T
     own = (unit**2).sum(axis=1)
     mean, variance = own.sum(), max(2 * ((products**2).sum() - own @ own), 1e-12)
-    return float(special.chdtrc(2 * mean**2 / variance, (unit.sum(axis=0) ** 2).sum() * 2 * mean / variance))
+    return float(special.chdtrc(2 * mean**2 / variance, (t @ t) * 2 * mean / variance))
 
 
 def _sources_direction(decisions: Decisions, is_modifier: Bools) -> Floats:
