@@ -49,6 +49,7 @@ nav:
       - vignettes/getting-started.md
       - vignettes/coming-from-r.md
       - vignettes/transfer.md
+      - vignettes/incomplete.md
       - vignettes/effects.md
       - vignettes/inference.md
       - vignettes/observational.md
@@ -57,6 +58,7 @@ nav:
       - vignettes/sepsis.md
   - Manual:
       - docs/data.md
+      - docs/missing.md
       - docs/formulas.md
       - docs/outcomes.md
       - docs/effects.md

@@ -18,13 +18,14 @@ if TYPE_CHECKING:
     from .methods import DWOLS, OLS, Lasso, Method, TransLasso, TwoStep
     from .online import Agent, Stream, exploration_length, run_episodes
     from .report import Rules, Summary
+    from .study import by_task
     from .trees import Tree
 
 __all__ = [
     "DWOLS", "OLS", "Agent", "AlignedFeatures", "Assumptions", "Bootstrap", "Effects", "Evaluation", "Fit",
     "ImportanceWeights", "Lasso", "MMDWeights", "Method", "Rules", "Stream", "Summary", "TransLasso", "TransQError",
-    "TransQWarning", "Tree", "TwoStep", "datasets", "exploration_length", "load", "plot", "qlearn", "run_episodes",
-    "sepsis", "simulate",
+    "TransQWarning", "Tree", "TwoStep", "by_task", "datasets", "exploration_length", "load", "plot", "qlearn",
+    "run_episodes", "sepsis", "simulate",
 ]  # fmt: skip
 
 # Each name's module is imported on first use, which keeps `import transq` quick.
@@ -37,6 +38,7 @@ _HOMES = {
     "methods": ["DWOLS", "OLS", "Lasso", "Method", "TransLasso", "TwoStep"],
     "online": ["Agent", "Stream", "exploration_length", "run_episodes"],
     "report": ["Rules", "Summary"],
+    "study": ["by_task"],
     "trees": ["Tree"],
 }
 

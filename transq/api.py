@@ -20,6 +20,8 @@ from .methods.base import Aligning
 from .results import Training, draw_up
 from .study import ByStage, Prepared, StageModel, prepare, specify, with_censoring, with_propensities
 from .study.by_stage import is_formula
+from .study.by_task import entries
+from .study.gaps import DROP, IMPUTE, MISSING
 from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, as_column, explaining, locate, per_stage
 from .trajectories.weights import is_by_row, names_columns
@@ -43,6 +45,7 @@ def qlearn(
     propensity: Any = None,
     minimize: bool = False,
     censoring: str | Sequence[str | None] | None = None,
+    missing: str = "drop",
 ) -> Fit:
     """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
 
@@ -86,7 +89,8 @@ def qlearn(
     propensity : optional
         How the actions were assigned, in every task: a formula to fit, such as `"~ age + lag(a)"`; a column
         with the probability of the action taken; a dict by action; a number; or a list of these by stage.
-        By default they are fitted by task on the formula's covariates. `Fit.evaluate` inherits what is given.
+        `by_task({...})` gives each task its own. By default they are fitted by task on the formula's covariates.
+        `Fit.evaluate` inherits what is given.
     minimize : bool
         Lower rewards are better, as for pain or death. Coefficients, Q-values and values stay in their units.
     censoring : str or list, optional
@@ -94,6 +98,10 @@ def qlearn(
         each task and stage. With `Surv()` it is a Cox model, in place of each arm's Kaplan-Meier curve; the action
         and `strata(site)` give it separate baselines, and `"~ 1"` is one curve for all. With another outcome it is
         a logistic one, and a subject whose reward is missing or whose rows stop early counts as a drop-out.
+    missing : {"drop", "impute"}
+        What becomes of a row that lacks a covariate. "impute" fills the gap by a regression on what is known of the
+        subject before that decision, also where a whole task lacks the column, and does the same for new subjects.
+        Actions and rewards are never filled. That assumes that values are missing at random: see `Fit.imputed`.
 
     Returns
     -------
@@ -129,6 +137,7 @@ def qlearn(
         propensity,
         minimize,
         censoring,
+        missing,
     )
     scope = caller_scope()
     prepared = call.prepare(data, scope)
@@ -155,6 +164,7 @@ class Call:
     propensity: Any = None
     minimize: bool = False
     censoring: Any = None
+    missing: str = DROP
 
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
@@ -169,6 +179,7 @@ class Call:
                 )
         check_number("gamma", self.gamma, 0, 1)
         check_choice("align", self.align, ("start", "end"))
+        check_choice("missing", self.missing, MISSING)
         check_integer("seed", self.seed)
         check_flag("minimize", self.minimize)
         keys = {
@@ -211,7 +222,8 @@ class Call:
             )
             models = self.models(found.layout.stages, table.names, scope)
             sign = -1 if self.minimize else 1
-            return prepare(found, models, self.weights, float(self.gamma), int(self.seed), is_growing, sign)
+            gamma, seed = float(self.gamma), int(self.seed)
+            return prepare(found, models, self.weights, gamma, seed, is_growing, sign, self.missing == IMPUTE)
 
     def add_censoring(self, prepared: Prepared, scope: Scope) -> tuple[Prepared, ByStage | None]:
         table, stages = prepared.trajectories.table, prepared.trajectories.layout.stages
@@ -269,7 +281,7 @@ class Call:
         shifts = [method.shift for method in self.given_methods(stages) if method and method.shift]
         names = [*self.weights] if names_columns(self.weights) else [self.weights]
         names += [getattr(shift, "ratio", None) for shift in shifts]
-        names += self.propensity if isinstance(self.propensity, list) else [self.propensity]
+        names += entries([self.propensity])
         return [name for name in names if isinstance(name, str) and not is_formula(name)]
 
     def models(self, stages: Sequence[Any], columns: Collection[Any], scope: Scope) -> list[StageModel]:

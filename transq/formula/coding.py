@@ -1,4 +1,4 @@
-"""Learning a stage's coding from its complete rows."""
+"""Learning a stage's coding from its rows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import LARGEST, Floats, thinned
+from ..arrays import LARGEST, Floats, any_of, thinned
 from ..errors import TransQError, warn
 from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor
@@ -22,7 +22,7 @@ from .transforms import State
 
 
 def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: int) -> Encoder:
-    """Learn levels and transforms from `rows`, which must be complete, for a design of `n_rows` rows."""
+    """Learn levels and transforms, each from the `rows` that have its columns, for a design of `n_rows` rows."""
     expressions = list({id(factor): factor for term in terms for factor in term}.values())
     number = {id(expression): f for f, expression in enumerate(expressions)}
     check_design(n_rows, len(terms), f"The formula has {len(terms):,} terms.")
@@ -31,7 +31,7 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     undefined = np.zeros(len(rows), bool)  # as where log() meets a negative number
     for expression, (state, value) in zip(expressions, evaluated, strict=True):
         if not state and not expression.is_column:
-            undefined |= value.missing
+            undefined |= value.missing & ~any_of(expression.missing_inputs(rows).values(), len(rows))
     if undefined.any() and not undefined.all():
         rows = rows.take(~undefined)
         actions = read_actions(rows, list(actions.columns)) if actions.columns else actions

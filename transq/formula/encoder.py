@@ -69,6 +69,15 @@ class Encoded:
         return ~any_of([*self.missing_by.values(), *self.unseen_by.values()], self.design.n_rows)
 
 
+@dataclass(frozen=True)
+class FactorValues:
+    """The factors in some rows, before they are multiplied into a design. The last two are as in `Encoded`."""
+
+    values: dict[tuple[int, int], Floats]  # by `Encoder.keys`, as `Factor.read` gives them
+    missing_by: dict[str, Bools]
+    unseen_by: dict[str, Bools]
+
+
 Atom = tuple[int, int, int, int]  # factor, its contrast's width or -1, column, action or -1
 
 
@@ -101,31 +110,46 @@ class Encoder:
             )
         )
 
+    @cached_property
+    def keys(self) -> list[tuple[int, int]]:
+        """Each factor that reads the state: with -1, or with each action in turn if it reads that too."""
+        actions = {"state": [-1], "action": [], "both": range(len(self.actions))}
+        return [(f, a) for f, role in enumerate(self.roles) for a in actions[role]]
+
     def encode(self, rows: Rows, action: Ints | None = None, *, strict: bool = True) -> Encoded:
         """Evaluate the rows. With `strict` a new level is an error; otherwise it counts as missing."""
+        return self.combine(self.read(rows, strict=strict), len(rows), action)
+
+    def read(self, rows: Rows, *, strict: bool) -> FactorValues:
         values: dict[tuple[int, int], Floats] = {}
         missing_by: dict[str, Bools] = {}
         unseen_by: dict[str, Bools] = {}
-        for f, (factor, role) in enumerate(zip(self.factors, self.roles, strict=True)):
-            for a in {"state": [-1], "action": [], "both": range(len(self.actions))}[role]:
-                view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
-                value, name = factor.expression.evaluate(view, factor.state), factor.expression.name
-                values[f, a] = factor.read(value, strict)
-                missing_by |= {
-                    key: missing_by.get(key, False) | gone for key, gone in value.missing_by.items()
-                }
-                if (
-                    factor.levels is not None
-                    and (unseen := np.isnan(values[f, a][:, 0]) & ~value.missing).any()
-                ):
-                    unseen_by[name] = unseen_by.get(name, False) | unseen
+        for f, a in self.keys:
+            factor = self.factors[f]
+            view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
+            value, name = factor.expression.evaluate(view, factor.state), factor.expression.name
+            values[f, a] = factor.read(value, strict)
+            missing_by |= {key: missing_by.get(key, False) | gone for key, gone in value.missing_by.items()}
+            if factor.levels is not None and (unseen := np.isnan(values[f, a][:, 0]) & ~value.missing).any():
+                unseen_by[name] = unseen_by.get(name, False) | unseen
+        return FactorValues(values, missing_by, unseen_by)
+
+    def combine(
+        self, found: FactorValues, n: int, action: Ints | None, *, has_shares: bool = False
+    ) -> Encoded:
+        """Multiply the factors. With `has_shares`, a categorical one has each level's share in place of a position."""
         products, contrasts, maps = self._plan
-        states = np.ones((len(products), len(rows)))
+        states = np.ones((len(products), n))
         for out, product in zip(states, products, strict=True):
             for f, width, column, a in product:
-                out *= _atom(values[f, a], contrasts.get((f, width)), column)
-        action = np.zeros(len(rows), np.int64) if action is None else np.maximum(action, 0)
-        encoded = Encoded(Design(np.ascontiguousarray(states.T), action, maps), missing_by, unseen_by)
+                values, contrast = found.values[f, a], contrasts.get((f, width))
+                is_shared = has_shares and contrast is not None
+                out *= (
+                    values @ contrasts[f, width][:, column] if is_shared else _atom(values, contrast, column)
+                )
+        action = np.zeros(n, np.int64) if action is None else np.maximum(action, 0)
+        design = Design(np.ascontiguousarray(states.T), action, maps)
+        encoded = Encoded(design, found.missing_by, found.unseen_by)
         encoded.design.states[~encoded.complete] = 0
         return encoded
 

@@ -41,6 +41,11 @@ class Variable(NamedTuple):
     filled: int | None = None
     is_final: bool = False
 
+    @property
+    def cause(self) -> str:
+        """Its name where its missing values are counted."""
+        return f"lag({self.name})" if self.lag else self.name
+
 
 @dataclass(frozen=True)
 class Value:
@@ -183,9 +188,8 @@ class Expression:
             if i in self.may_be_missing:  # but a row that is absent is not a missing value
                 is_absent = ~rows.reaches(v.lag) if v.lag else np.False_
                 missing = missing & (is_absent if among is None else is_absent | among)
-            name = f"lag({v.name})" if v.lag else v.name
             if missing.any():
-                found[name] = found.get(name, False) | missing
+                found[v.cause] = found.get(v.cause, False) | missing
         return found
 
     def _inputs(self, rows: Rows) -> list[Column]:

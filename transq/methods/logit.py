@@ -74,6 +74,12 @@ def fit_logit(
     return rotation @ (found.x.reshape(scale.shape) * scale).T
 
 
+def standardised(x: Floats) -> Floats:
+    """A constant, and then the columns of `x` that vary, with mean 0 and standard deviation 1."""
+    x = x[:, np.ptp(x, axis=0) > 0]
+    return np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / x.std(axis=0)])
+
+
 def orthonormal(x: Floats) -> Floats:
     """Well-conditioned columns with the span of `x` and a constant, which comes first."""
     centred = x - x.mean(axis=0)

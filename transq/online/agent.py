@@ -18,6 +18,7 @@ from ..arrays import Bools, Floats, looked_up
 from ..errors import Notice, TransQError, check_flag, count, holding_warnings, show, warn, warn_once
 from ..fit import Fit
 from ..formula import caller_scope
+from ..results.imputed import imputed_table, with_values
 from ..storage import save
 from ..trajectories import Rows, find_label, label_key
 from ..trajectories.columns import plain
@@ -71,6 +72,9 @@ class Agent:
     strategy : {"greedy", "thompson"}
         How it acts on a fit. "thompson" takes each action with the probability that it is the best, given that the
         source may be wrong wherever the target's own episodes leave room. It needs `refit_every`.
+    missing : {"drop", "impute"}
+        By default a state that lacks a covariate is refused. With "impute" it may hold NaN or None, which is filled as
+        in `qlearn`, with a warning that gives the values. `history` keeps the gaps.
 
     References
     ----------
@@ -117,10 +121,10 @@ class Agent:
         seed: int = 0,
         minimize: bool = False,
         strategy: str = "greedy",
+        missing: str = "drop",
     ) -> None:
-        call = Call(
-            formula, action, id, stage, task, target, gamma, method, feasible, seed=seed, minimize=minimize
-        )
+        call = Call(formula, action, id, stage, task, target, gamma, method, feasible)
+        call = replace(call, seed=seed, minimize=minimize, missing=missing)
         scope = caller_scope()
         with holding_warnings() as held:
             plan = make_plan(
@@ -195,6 +199,7 @@ class Agent:
                 ]
                 halves.intake.look_ahead(rows)
             warn_once(held, progress.warned)
+            self._warn_of_gaps(key, view, t)
         except BaseException:
             progress.rng.bit_generator.state = before
             raise
@@ -306,6 +311,14 @@ class Agent:
         names = [name for name in as_row(state, "A state") if name != PROBABILITY]
         return Halves(replace(plan, columns=tuple(dict.fromkeys([*names, *plan.columns]))))
 
+    def _warn_of_gaps(self, key: Hashable, view: Rows, t: int) -> None:
+        """Every time, since it concerns this subject's advice."""
+        coding = self.fit.policy.rules[t].coding if self.fit else None
+        if coding and coding.encoder and coding.imputer:
+            filled = imputed_table({t: coding.imputer.fill(coding.encoder, view, strict=False)})
+            if len(filled):
+                warn(f"Episode {show(key)}, stage {show(self._plan.stages[t])}: {with_values(filled)}")
+
     def _probabilities(self, row: Row, view: Rows, t: int, is_open: Bools) -> Floats:
         """Each action's probability."""
         plan, probabilities = self._plan, self._fitted_probabilities(view, t, is_open)
@@ -321,7 +334,7 @@ class Agent:
         if rule is None or rule.coding.encoder is None or not rule.fit.is_fitted:
             return None
         # A source shows which levels exist. A few episodes do not, so without one a new level is no mistake.
-        encoded = rule.coding.encoder.encode(view, strict=self._plan.source is not None)
+        encoded = rule.coding.encode(view, strict=self._plan.source is not None)
         if not encoded.complete.all():
             causes = ", ".join(
                 [*encoded.missing_by, *(f"{name} (unseen level)" for name in encoded.unseen_by)]

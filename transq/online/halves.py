@@ -13,6 +13,7 @@ from ..arrays import LARGEST, Bools
 from ..errors import TransQError, few, nearest, show
 from ..formula import Vocabulary
 from ..study.assemble import read_reward
+from ..study.gaps import IMPUTE
 from ..trajectories import Rows, Table, find_label, read_actions
 from .frames import plain_value
 from .intake import Intake, Kinds, as_row
@@ -33,7 +34,7 @@ class Halves:
                 )
         tables = [Table(pd.DataFrame(map(plan.action_cells, actions)), names) for actions in plan.actions]
         actions = [read_actions(Rows(table, np.arange(table.n)), names) for table in tables]
-        self.intake = Intake(self.models, plan.call.keys[0], actions)
+        self.intake = Intake(self.models, plan.call.keys[0], actions, imputes=plan.call.missing == IMPUTE)
         self.intake.columns = plan.columns
         self._ours = {*plan.call.keys, *names, PROBABILITY}
         self._source_kinds: Kinds = {}

@@ -15,6 +15,7 @@ from ..errors import TransQError, few, show, suggestion
 from ..formula import Expression, Vocabulary
 from ..study import StageModel
 from ..study.assemble import read_reward
+from ..study.gaps import rewards_and_actions
 from ..study.survival import is_survival
 from ..trajectories import Actions, Rows, Table, Trajectories, label_key, read_actions, read_column
 from .frames import objects, plain_value
@@ -39,7 +40,11 @@ class Intake:
     """
 
     def __init__(
-        self, models: Sequence[StageModel], id: str, actions: Sequence[Actions] | None = None
+        self,
+        models: Sequence[StageModel],
+        id: str,
+        actions: Sequence[Actions] | None = None,
+        imputes: bool = False,
     ) -> None:
         if is_survival(models):
             raise TransQError(
@@ -47,6 +52,8 @@ class Intake:
                 "the time lived in each stage the reward."
             )
         self.models, self._id, self._actions = models, id, actions
+        read = {v.name for model in models for factor in model.factors for v in factor.variables}
+        self._fillable = read - rewards_and_actions(models, is_long=True) if imputes else set()
         # By stage, the columns read by it or by a later lag, and whether a decision needs their values.
         self.needed: list[dict[str, bool]] = [dict.fromkeys(model.action, False) for model in models]
         self._bare: set[str] = set()  # used as a term, so that its type decides its coding
@@ -102,7 +109,7 @@ class Intake:
 
     def _check_cell(self, name: str, value: Any, is_required: bool, kinds: Kinds) -> None:
         if isinstance(value, float) and np.isnan(value):
-            if is_required and self._actions:
+            if is_required and self._actions and name not in self._fillable:
                 raise TransQError(f"{name!r} is missing, and the formula needs it.")
             return
         if name in self._lists:
@@ -183,7 +190,8 @@ class Intake:
         if self._actions and expression.role(self.models[t].action) != "state":
             each = self._actions[t]
             rows = rows.take(np.zeros(len(each), np.int64)).replacing(each.columns)
-        if is_ahead and any(rows.get(v.name, v.lag).missing.any() for v in expression.variables):
+        lacking = {v.name for v in expression.variables if rows.get(v.name, v.lag).missing.any()}
+        if lacking and (is_ahead or lacking <= self._fillable):
             return
         value = expression.evaluate(rows, [])
         if (self._actions and value.missing.any()) or (np.abs(value.column.values) > LARGEST).any():

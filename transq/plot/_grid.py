@@ -11,10 +11,10 @@ import pandas as pd
 
 from ..arrays import Floats, Ints
 from ..errors import TransQError, show
+from ..imputation.inputs import Key, label_of
 from ..results.policy import Rule
 from ..trajectories import Rows, Table
 
-Key = tuple[str, int]  # a column, and how many stages back it is read
 _FEW = 6  # a numeric column with no more values than this is shown value by value
 _POINTS = 150
 
@@ -23,11 +23,7 @@ def covariates(rule: Rule, t: int) -> dict[str, Key]:
     """What the decision at stage `t` reads, by the name it has in a formula."""
     model = rule.coding.model
     keys = [(v.name, v.lag) for expression in model.inputs for v in expression.variables if v.lag <= t]
-    return {
-        f"lag({name}, {lag})" if lag > 1 else f"lag({name})" if lag else name: (name, lag)
-        for name, lag in keys
-        if lag or name not in model.action
-    }
+    return {label_of(name, lag): (name, lag) for name, lag in keys if lag or name not in model.action}
 
 
 @dataclass(frozen=True)

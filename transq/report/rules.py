@@ -16,6 +16,7 @@ from ..results.scores import Scores
 from ..results.tables import require_coefficients
 from .document import Section, Summarised, Summary, grid_of, p_value
 from .headline import personalising
+from .imputation import filling_sections
 from .labels import label
 from .wording import action_names, in_words
 
@@ -78,7 +79,7 @@ class Rules(Summarised):
         for t, (stage, lines) in enumerate(zip(fit.stages, self._lines, strict=True)):
             sections.append(Section(f"Stage {label(stage)}", code=lines))
             if t in self._tables:
-                sections.append(self._contrasts(t))
+                sections += [self._contrasts(t), *filling_sections(fit, t)]
         notes = [_how_to_read(fit, self._lines)]
         if any("lower" in table for table in self._tables.values()):
             notes.append(

@@ -14,6 +14,7 @@ from ..results import Results
 from ..solvers import TOLERANCE
 from .document import Section, Summary, grid_of, number, p_value
 from .headline import effect_section
+from .imputation import filled_section
 from .labels import grouped, label, stage_labels
 from .rules import rule_section
 from .sources import source_sections
@@ -42,6 +43,7 @@ def summarise(
         _recommended(fit),
         _effects(fit),
         *source_sections(fit),
+        filled_section(fit),
     ]
     sections.append(Section("Estimated value (in-sample)", text=[value]))
     if record.notes:

@@ -51,7 +51,7 @@ def in_words(rule: Rule, record: StageRecord) -> list[str]:
     else:
         lines = [f"the action with the {'highest' if rule.fit.sign > 0 else 'lowest'} score"]
         lines += [
-            f"  {name}: {_sum(row[[0, *terms]], ['', *words], digits)}"
+            f"  {name}: {linear_sum(row[[0, *terms]], ['', *words], digits)}"
             for name, row in zip(names, coef, strict=True)
         ]
     if n_omitted and profile is not None:
@@ -112,13 +112,13 @@ def _condition(names: list[str], constant: float, slopes: Floats, words: list[st
     """The second action is better where `constant + slopes @ terms > 0`. The leading term is written positive."""
     flip = 1 if slopes[0] > 0 else -1
     relation = ">" if flip > 0 else "<"
-    text = f"{_sum(flip * slopes, words, digits)} {relation} {_rounded(-flip * constant, digits)}"
+    text = f"{linear_sum(flip * slopes, words, digits)} {relation} {_rounded(-flip * constant, digits)}"
     if len(slopes) == 1:
         text += f", that is {words[0]} {relation} {_rounded(-constant / slopes[0], digits)}"
     return f"{names[1]} if {text}; otherwise {names[0]}"
 
 
-def _sum(coef: Floats, words: list[str], digits: int) -> str:
+def linear_sum(coef: Floats, words: list[str], digits: int) -> str:
     """Such as `1.2 - 0.31 age`."""
     text = ""
     for value, word in zip(coef.tolist(), words, strict=True):

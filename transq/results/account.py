@@ -74,6 +74,7 @@ def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
         recommended=np.bincount(advice, shares, q.shape[1]).tolist() if advised.any() else [],
         tied=float(shares[n_best > 1].sum()),
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
-        profile=profile_of(rule, learnt),
+        profile=profile_of(rule, learnt, prepared.recorded_design(t)),
+        filled=prepared.fillings[t].counts(n_tasks) if t in prepared.fillings else {},
         unsupported=float(shares[is_changed].sum()),
     )

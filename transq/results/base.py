@@ -8,7 +8,9 @@ import pandas as pd
 
 from ..errors import TransQError
 from ..methods import Method
+from ..trajectories import as_frame
 from . import tables
+from .imputed import imputed_table
 from .policy import Policy
 from .record import Record
 from .training import Training
@@ -132,7 +134,7 @@ class Results:
         Returns
         -------
         DataFrame
-            NaN for an infeasible action, and throughout a row that lacks a covariate.
+            NaN for an infeasible action, and throughout a row that lacks a covariate, unless the fit imputes those.
         """
         return self.policy.predict(new, stage)
 
@@ -145,7 +147,22 @@ class Results:
         Returns
         -------
         Series
-            The user's own action labels, with `new`'s index. NaN where a row lacks a covariate, has no feasible
-            action, or had no decision to make: like some fitted rows, it has a reward and no action.
+            The user's own action labels, with `new`'s index. NaN where a row lacks a covariate that is not imputed,
+            has no feasible action, or had no decision to make: like some fitted rows, it has a reward and no action.
         """
         return self.policy.recommend(new, stage)
+
+    def imputed(self, new: pd.DataFrame | None = None, stage: Any = None) -> pd.DataFrame:
+        """The values that `missing="impute"` fills in: in the fitted rows, or in `new` as `predict` scores it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value, with its row's index label: the `stage`, the `column` and the `value`. A category
+            shows its most probable level, although the Q-values average over all of them.
+        """
+        if new is not None:
+            return self.policy.imputed(self.policy.split(as_frame(new), stage))
+        wanted = range(len(self.stages)) if stage is None else [self.policy.layout.position(stage)]
+        fillings = self.training.prepared.fillings
+        return imputed_table({self.stages[t]: fillings[t].filled for t in wanted if t in fillings})

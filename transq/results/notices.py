@@ -16,9 +16,11 @@ from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why, recording_notices
 from ..study.follow_up import FollowUp
+from ..study.gaps import rewards_and_actions
 from ..study.lost_effects import lost_effects
 from ..study.strata import FEWEST_IN_STRATUM
 from .events import scarce_outcomes, separates
+from .imputed_notices import lacked_columns
 from .policy import Policy
 from .record import StageRecord
 from .training import Training
@@ -32,6 +34,7 @@ def warnings_on(training: Training, stages: Sequence[StageRecord]) -> list[Notic
         _lost_rows(training)
         + _thin_tasks(training, stages)
         + recording_notices(training.prepared, training.methods)
+        + lacked_columns(training)
         + from_methods(training.policy)
         + _lost_effects(training)
         + (_events(training) if training.policy.is_binomial else [])
@@ -50,12 +53,21 @@ def _lost_rows(training: Training) -> list[Notice]:
         return []
     text = f"Rows were left out of the fit ({'; '.join(f'{c}: {n:,}' for c, n in counts.most_common())})."
     text += _never_recorded(training.prepared, counts)
+    if not training.prepared.fillings and _can_be_filled(training.prepared, counts):
+        text += ' missing="impute" fills in covariates, and keeps their rows.'
     if _is_selective(training):
         text += (
             " Subjects who stop, or make no further decision, are lost at a different rate from those who go "
             "on, which biases earlier stages even if values are missing at random: consider imputing them."
         )
     return [Notice(text, f"left out: {', '.join(sorted(map(str, counts)))}")]
+
+
+def _can_be_filled(prepared: Prepared, causes: Iterable[Cause]) -> bool:
+    models = [coding.model for coding in prepared.codings]
+    never = rewards_and_actions(models, prepared.trajectories.layout.is_long)
+    names = {v.cause for model in models for f in model.factors for v in f.variables if v.name not in never}
+    return any(cause.why is Why.MISSING and cause.name in names for cause in causes)
 
 
 def _never_recorded(prepared: Prepared, causes: Iterable[Cause]) -> str:

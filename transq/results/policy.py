@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from ..arrays import Bools, Floats, Ints, any_of, looked_up
 from ..errors import TransQError, count, few, holding_warnings, show, warn, warn_once
 from ..formula import Vocabulary
+from ..imputation import Gaps
 from ..induction import Learnt
 from ..methods import StageFit
 from ..methods.base import BINOMIAL
@@ -21,6 +22,7 @@ from ..study import StageCoding
 from ..trajectories import Layout, Rows, Table, Trajectories, as_frame, explaining, locate_new
 from ..trajectories.columns import label_key
 from ..trajectories.layout import find_label
+from .imputed import imputed_table, what_was_filled
 
 
 def best_action(q: Floats, sign: int) -> Ints:
@@ -59,10 +61,14 @@ class Rule:
 
     def encode(self, rows: Rows) -> tuple[Design, Bools]:
         """The rows' design, and which actions are open to each."""
-        assert self.coding.encoder is not None
-        encoded = self.coding.encoder.encode(rows)
+        encoded = self.coding.encode(rows)
         allowed, _ = self.coding.open_actions(rows, encoded.complete)
         return encoded.design, allowed & self.candidates
+
+    def gaps(self, rows: Rows) -> Gaps | None:
+        """The rows as they are filled for advice; None if the fit does not impute."""
+        encoder, imputer = self.coding.encoder, self.coding.imputer
+        return imputer.fill(encoder, rows) if encoder and imputer else None
 
     def q_values(self, rows: Rows, supported: bool = False) -> Floats:
         """Rows by the coding's actions; NaN where an action is not open or a covariate is missing.
@@ -144,6 +150,9 @@ class Policy:
             time = looked_up([seen.get(code, -1) for code in range(len(labels))], codes)
             parts = [(t, Rows(table, everything[time == t])) for t in range(len(self.rules))]
         parts = [(t, rows) for t, rows in parts if len(rows) and self.rules[t].fit.is_fitted]
+        if any(t and self.rules[t].coding.imputer and rows.previous is None for t, rows in parts):
+            previous = self._earlier_rows(table)
+            parts = [(t, replace(rows, previous=previous)) for t, rows in parts]
         for t, rows in parts:
             self._check_history(t, rows)
         self.check_new(table, [t for t, _ in parts])
@@ -175,6 +184,24 @@ class Policy:
                 )
         return locate_new(table, self.layout)
 
+    def _earlier_rows(self, table: Table) -> Ints | None:
+        """Each row's preceding one, if the frame shows it. An imputation can use those, but does not need them."""
+        try:
+            return self._locate(table).previous if self.layout.is_long else None
+        except TransQError:
+            return None
+
+    def imputed(self, parts: Sequence[tuple[int, Rows]]) -> pd.DataFrame:
+        """The values that are filled in these stages' rows."""
+        found = ((t, self.rules[t].gaps(rows)) for t, rows in parts)
+        return imputed_table({self.layout.stages[t]: gaps for t, gaps in found if gaps})
+
+    def warn_of_gaps(self, parts: Sequence[tuple[int, Rows]]) -> None:
+        with holding_warnings():  # scoring the rows gives those
+            found = [self.rules[t].gaps(rows) for t, rows in parts]
+        if text := what_was_filled([gaps for gaps in found if gaps]):
+            warn(f"{text} imputed(new) lists the values.")
+
     def _check_history(self, t: int, rows: Rows) -> None:
         for expression in self.rules[t].coding.model.inputs:
             if not expression.deepest_lag:
@@ -194,6 +221,7 @@ class Policy:
     def q_values(self, new: pd.DataFrame, stage: Any, deciding: bool = False) -> tuple[Floats, list[Any]]:
         """Rows by actions, and the actions' labels."""
         parts = self.split(new, stage, deciding)
+        self.warn_of_gaps(parts)
         rules = self.rules if stage is None else [self.rules[self.layout.position(stage)]]
         fullest_first = sorted(rules, key=lambda rule: -len(rule.labels))
         labels = list(fullest_first[0].labels)

@@ -28,6 +28,7 @@ class StageRecord:
     spread: list[float]  # each column's standard deviation, to rank the coefficients
     unsupported: float = 0.0  # the share of the target whose advice a lack of support changed
     profile: Profile | None = None
+    filled: dict[str, list[int]] = field(default_factory=dict)  # by column and task, the values imputed
 
 
 @dataclass(frozen=True)

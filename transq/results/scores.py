@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..arrays import FEWEST_TO_TELL, Floats, Ints, thinned
 from ..induction import Learnt
+from ..solvers import Design
 from .policy import Rule, best_action
 from .record import Profile
 
@@ -53,8 +54,11 @@ class Scores:
         return coef
 
 
-def profile_of(rule: Rule, learnt: Learnt) -> Profile | None:
-    """Of the target's fitted rows, or of all if it has none. None for a rule without coefficients."""
+def profile_of(rule: Rule, learnt: Learnt, recorded: Design) -> Profile | None:
+    """Of the target's fitted rows, or of all if it has none. None for a rule without coefficients.
+
+    `recorded` is the stage's design with NaN in place of any imputed values.
+    """
     if rule.fit.coef is None or rule.fit.function is not None or not rule.fit.is_fitted:
         return None
     stage, scores = learnt.stage, Scores.of(rule)
@@ -72,19 +76,19 @@ def profile_of(rule: Rule, learnt: Learnt) -> Profile | None:
         profile.means,
         profile.spreads,
         float(np.average(whole == short, weights=w)),
-        _pairs(rule, learnt, scores, values),
+        _pairs(rule, scores, recorded, np.flatnonzero(learnt.weights), rows),
     )
 
 
-def _pairs(rule: Rule, learnt: Learnt, scores: Scores, sample: Floats) -> list[list[float]]:
-    """Each term's values, if it has just two in all the fitted rows. The `sample` of rows shows which may have."""
+def _pairs(rule: Rule, scores: Scores, recorded: Design, fitted: Ints, some: Ints) -> list[list[float]]:
+    """Each term's values, if it has just two in all the fitted rows. `some` rows show which may have."""
     pairs: list[list[float]] = [[] for _ in scores.parts]
-    is_extreme = (sample == sample.min(axis=0)) | (sample == sample.max(axis=0))
-    candidates = 1 + np.flatnonzero((is_extreme.all(axis=0) & scores.coef.any(axis=0))[1:])
-    if candidates.size and np.count_nonzero(learnt.weights) >= FEWEST_TO_TELL:
-        design = learnt.stage.design.take(np.flatnonzero(learnt.weights))
-        values = rule.coding.state_parts.values(design, scores.parts[candidates])
+    sample = rule.coding.state_parts.values(recorded.take(some), scores.parts)
+    is_between = (sample > np.fmin.reduce(sample)) & (sample < np.fmax.reduce(sample))
+    candidates = 1 + np.flatnonzero((~is_between.any(axis=0) & scores.coef.any(axis=0))[1:])
+    if candidates.size and len(fitted) >= FEWEST_TO_TELL:
+        values = rule.coding.state_parts.values(recorded.take(fitted), scores.parts[candidates])
         for j, column in zip(candidates, values.T, strict=True):
-            distinct = np.unique(column.round(9))
+            distinct = np.unique(column[~np.isnan(column)].round(9))
             pairs[j] = distinct.tolist() if len(distinct) == 2 else []
     return pairs

@@ -11,9 +11,10 @@ import numpy as np
 from ..arrays import Bools, Floats
 from ..errors import TransQError, few
 from ..formula import Expression
+from ..imputation import Gaps
 from ..methods import StageFit
 from ..study import StageCoding
-from ..trajectories import Rows
+from ..trajectories import Column, Rows
 from .base import Results
 from .policy import Policy, Rule
 
@@ -23,6 +24,11 @@ class Leaf:
     actions: tuple[int, ...]  # the first of these that is feasible is taken
     n_needed: int  # how many of them the fitted rows came to
     share: float  # of the target
+
+
+def feature_values(feature: Expression, rows: Rows) -> Column:
+    """A feature that itself asks whether a value is missing sees the gap, and any other the imputed value."""
+    return feature.evaluate(rows.as_recorded() if feature.may_be_missing else rows, []).column
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Question:
 
     def answers(self, rows: Rows, strict: bool) -> Floats:
         """1 for yes, 0 for no, and NaN where it is unknown. Unless `strict`, that and a new level mean no."""
-        column, name = self.feature.evaluate(rows, []).column, self.feature.name
+        column, name = feature_values(self.feature, rows), self.feature.name
         if self.threshold is None:
             values = column.codes_among(name, [*self.among, *self.others], strict)
             is_yes = values < len(self.among)
@@ -94,9 +100,13 @@ class TreeRule(Rule):
         aim.sign = sign
         return cls(coding, aim, candidates, saw_no_decision, root or Leaf((), 0, 0.0))
 
+    def gaps(self, rows: Rows) -> Gaps | None:
+        return self.coding.imputer.completed(rows) if self.coding.imputer else None
+
     def q_values(self, rows: Rows, supported: bool = False) -> Floats:
         """Numbers that put a row's feasible actions in its leaf's order."""
-        ranks = ranks_of(self.root, rows, len(self.candidates))
+        gaps = self.gaps(rows)
+        ranks = ranks_of(self.root, gaps.completed_rows if gaps else rows, len(self.candidates))
         allowed, _ = self.coding.open_actions(rows, np.asarray(np.isfinite(ranks).any(axis=1)))
         return np.where(allowed, -self.fit.sign * ranks, np.nan)
 

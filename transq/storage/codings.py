@@ -9,10 +9,12 @@ import pandas as pd
 
 from ..formula import Encoder, Expression, Feasibility
 from ..formula.encoder import Factor, Subterm
+from ..imputation import Imputer
 from ..study import StageCoding, StageModel
 from ..trajectories import Actions, Column
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .functions import Functions
+from .imputers import IMPUTER, check_imputer
 from .values import INTEGER, LABELS, MATRIX, NUMBERS, TEXT, VALUE, VECTOR
 
 _COLUMN = fields(Column, {"values": VECTOR, "levels": optional(LABELS)})
@@ -45,7 +47,7 @@ class Expressions:
 
 
 def coding_codec(expressions: Expressions) -> Codec:
-    """The keys `formula` and `coding` of a stage."""
+    """The keys `formula`, `coding` and `imputation` of a stage. Versions 1 and 2 lack the last."""
     expression, functions = Codec(expressions.write, expressions.read), expressions.functions
     feasibility = {
         "conditions": pairs(VALUE, expression, list),
@@ -81,8 +83,10 @@ def coding_codec(expressions: Expressions) -> Codec:
     coding = {
         "formula": fields(StageModel, model, {"reward": "response", "feasible": "feasibility"}),
         "coding": optional(encoder),
+        "imputation": optional(IMPUTER),
     }
-    return fields(_checked, coding, {"formula": "model", "coding": "encoder"})
+    whole = fields(_checked, coding, {"formula": "model", "coding": "encoder", "imputation": "imputer"})
+    return Codec(whole.write, lambda saved: whole.read({"imputation": None} | saved))
 
 
 def _write_actions(actions: Actions) -> dict[str, Any]:
@@ -96,7 +100,7 @@ def _read_actions(saved: Any) -> Actions:
     )
 
 
-def _checked(model: StageModel, encoder: Encoder | None) -> StageCoding:
+def _checked(model: StageModel, encoder: Encoder | None, imputer: Imputer | None) -> StageCoding:
     """The coding, if its parts agree with each other."""
     if encoder is not None:
         actions = encoder.actions
@@ -114,4 +118,6 @@ def _checked(model: StageModel, encoder: Encoder | None) -> StageCoding:
                 expect(matches, "a contrast does not match its levels")
         width = sum(math.prod(encoder.widths(subterm)) for subterm in encoder.subterms)
         expect(width == len(encoder.names), "the terms do not match the columns")
-    return StageCoding(model, encoder)
+    if imputer is not None:
+        check_imputer(imputer, encoder)
+    return StageCoding(model, encoder, imputer=imputer)

@@ -15,7 +15,7 @@ from ..errors import TransQError, show
 from ..version import __version__
 
 FORMAT = "transq"
-VERSION = 2
+VERSION = 3
 KINDS = ("fit", "agent", "tree")
 _GLANCE = 65_536  # bytes
 

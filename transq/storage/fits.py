@@ -15,7 +15,7 @@ from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
 from ..results.record import AverageEffect, Headline, Profile
 from ..results.scores import Scores
-from ..study import ByStage, StageCoding
+from ..study import ByStage, ByTask, StageCoding
 from ..trajectories import Layout
 from ..trajectories.codes import Limits
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
@@ -60,6 +60,7 @@ _STAGE_RECORD = fields(
         "tied": NUMBER,
         "spread": NUMBERS,
         "unsupported": NUMBER,
+        "filled": pairs(TEXT, list_of(INTEGER)),
         "profile": optional(
             fields(
                 Profile,
@@ -93,6 +94,11 @@ _DETAILS = {  # each is optional
     "propensities": TEXT,
     "rests_on_formula": FLAG,
 }
+_BY_TASK = fields(ByTask, {"by_task": pairs(VALUE, VALUE)}, {"by_task": "entries"})
+_ENTRY = Codec(  # of `propensity=` or `censoring=`, at one stage
+    lambda entry: (_BY_TASK if isinstance(entry, ByTask) else VALUE).write(entry),
+    lambda saved: (_BY_TASK if isinstance(saved, dict) and "by_task" in saved else VALUE).read(saved),
+)
 _SUPPORT = optional(
     fields(Support, {"threshold": optional(NUMBER), "logits": list_of(MATRIX), "errors": SPARSE})
 )
@@ -173,11 +179,15 @@ def _by_stage_codec(functions: Functions) -> Codec:
     def write(given: ByStage) -> dict[str, Any]:
         by_stage = [[] for _ in given.by_stage] if given.is_by_row else given.by_stage
         scope = functions.write_captured(given.expressions, given.scope)
-        return {"stages": VALUE.write(by_stage), "columns": LABELS.write(given.columns), "scope": scope}
+        return {
+            "stages": list_of(_ENTRY).write(by_stage),
+            "columns": LABELS.write(given.columns),
+            "scope": scope,
+        }
 
     def read(saved: dict[str, Any]) -> ByStage:
         scope = functions.read_captured(saved["scope"])
-        return ByStage(list_of(VALUE).read(saved["stages"]), scope, LABELS.read(saved["columns"]))
+        return ByStage(list_of(_ENTRY).read(saved["stages"]), scope, LABELS.read(saved["columns"]))
 
     return optional(Codec(write, read))
 
@@ -250,6 +260,7 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
         is_finite = np.isfinite(support.logits).all() and np.isfinite(support.errors.data).all()
         expect(bool(is_finite) and 0 < (support.threshold or 0.5) <= 0.5, "the support is not valid")
     expect(len(record.present) == len(record.used) == n_tasks, "the counts do not match the tasks")
+    expect(all(len(n) == n_tasks for n in record.filled.values()), "the filled values do not match the tasks")
     expect(len(record.recommended) in (0, len(rule.candidates)), "the advice does not match the actions")
     if record.profile:
         lengths = {len(record.profile.means), len(record.profile.spreads)}

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..arrays import LARGEST, Bools, Floats, Ints, any_of
 from ..errors import TransQError, count, few, show, warn
 from ..formula import Vocabulary, learn_encoder
+from ..imputation import Filling
 from ..induction import ENDED, Stage, StudyArrays
 from ..solvers import Design
 from ..trajectories import Rows, Trajectories, read_actions
@@ -21,6 +22,7 @@ from ..trajectories.subjects import aligned
 from ..trajectories.weights import read_weights, weights_fall_to_zero
 from .causes import Cause, Why
 from .checks import warn_of_columns, warn_of_shape
+from .gaps import filling_of, rewards_and_actions
 from .ordering import subject_order
 from .prepared import Prepared, StageCoding
 from .repeats import warn_of_counts, warn_of_repeated_rewards
@@ -38,12 +40,14 @@ def prepare(
     seed: int,
     is_growing: bool,
     sign: int,
+    imputes: bool,
 ) -> Prepared:
     """Learn each stage's coding and build its arrays. If the study `is_growing`, a label may be yet to come."""
     expressions = list(dict.fromkeys(e for model in models for e in model.expressions))
     vocabulary = Vocabulary.learn(found.table, expressions, growing=found.table.names if is_growing else ())
     warn_of_columns(found, models)
-    prepared = replace(_assemble(found, models, None, weights, gamma, seed, sign), vocabulary=vocabulary)
+    prepared = _assemble(found, models, None, weights, gamma, seed, sign, imputes)
+    prepared = replace(prepared, vocabulary=vocabulary)
     if not any(coding.encoder for coding in prepared.codings):
         raise TransQError(f"No row has an action: {few(models[0].action)} is missing throughout.")
     labels = list(dict.fromkeys(label for coding in prepared.codings for label in coding.labels))
@@ -65,7 +69,8 @@ def prepare_new(
     found: Trajectories, codings: Sequence[StageCoding], weights: Any, gamma: float, sign: int
 ) -> Prepared:
     """Build other subjects' arrays with a fit's coding."""
-    return _assemble(found, [coding.model for coding in codings], codings, weights, gamma, 0, sign)
+    models, imputes = [coding.model for coding in codings], any(coding.imputer for coding in codings)
+    return _assemble(found, models, codings, weights, gamma, 0, sign, imputes)
 
 
 def _assemble(
@@ -76,6 +81,7 @@ def _assemble(
     gamma: float,
     seed: int,
     sign: int,
+    imputes: bool,
 ) -> Prepared:
     rewards = np.full(found.positions.shape, np.nan)
     for t, model in enumerate(models):
@@ -97,20 +103,29 @@ def _assemble(
     rewards, weights = rewards[order], weights[order]
 
     learnt: list[StageCoding] = []
-    stages, members, reasons = [], [], []
+    stages, members, reasons, fillings = [], [], [], {}
+    never_filled = rewards_and_actions(models, found.layout.is_long) if imputes else None
     for t, model in enumerate(models):
         subjects, rows = found.rows(t)
         successor = np.full(len(subjects), ENDED)
         if t + 1 < len(models):
             present = found.positions[:, t + 1] >= 0
             successor = np.where(present, np.cumsum(present) - 1, ENDED)[subjects]
-        reward, w = rewards[subjects, t], weights[subjects, t]
+        reward, w, task = rewards[subjects, t], weights[subjects, t], found.task[subjects]
         try:
-            coding = codings[t] if codings else learn_coding(model, rows, np.isfinite(reward) & (w > 0))
+            coding = (
+                codings[t]
+                if codings
+                else learn_coding(model, rows, np.isfinite(reward) & (w > 0), never_filled)
+            )
             if learnt and not codings:
                 coding = coding.sharing(learnt[-1])
+            if imputes and coding.encoder:
+                action = coding.encoder.actions.find(rows)
+                fillings[t] = filling_of(coding, models, t, rows, action, task, w > 0)
+                coding = replace(coding, imputer=fillings[t].imputer)
             stage, why = encode_stage(
-                coding, rows, reward, w, found.task[subjects], successor, strict=bool(codings)
+                coding, rows, reward, w, task, successor, strict=bool(codings), filling=fillings.get(t)
             )
         except TransQError as error:
             raise TransQError(f"Stage {show(found.layout.stages[t])}: {error}") from error.__cause__
@@ -126,6 +141,7 @@ def _assemble(
         reasons,
         weights,
         n_beyond=n_beyond,
+        fillings=fillings,
     )
 
 
@@ -204,8 +220,11 @@ def _lost_by_weight(found: Trajectories, present: Bools, weights: Any) -> Bools:
     return is_lost
 
 
-def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
-    """Learn the actions, levels and transforms from the usable rows that are complete."""
+def learn_coding(model: StageModel, rows: Rows, usable: Bools, never_filled: set[str] | None) -> StageCoding:
+    """Learn the actions, levels and transforms from the usable rows that are complete.
+
+    With imputation, a row need only have the terms' columns that are `never_filled`, and what `feasible=` reads.
+    """
     absent = model.absent_actions(rows)
     if absent.all():
         return StageCoding(model, None)
@@ -223,14 +242,19 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools) -> StageCoding:
                 f"{expression.name} has no earlier row to read for {rows.describe(unreachable)}, who start "
                 "at this stage. Say what to use instead, as in lag(x, fill=0)."
             )
-        causes |= expression.missing_inputs(rows)
+        lacking = expression.missing_inputs(rows)
+        if lacking and never_filled is not None and expression not in model.feasibility.expressions:
+            needed = {v.cause for v in expression.variables if v.name in never_filled}
+            lacking = {name: gone for name, gone in lacking.items() if name in needed}
+        causes |= lacking
     for missing in causes.values():
         complete = complete & ~missing
     if not complete.any():
         worst = sorted(causes, key=lambda name: -causes[name].sum())
         counts = ", ".join(f"{causes[name].sum():,} lack {name}" for name in worst[:5])
+        remedy = ', or fill in covariates with missing="impute"' if never_filled is None else ""
         raise TransQError(
-            f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula."
+            f"None of the {len(rows):,} rows is complete: {counts}. Give this stage its own formula{remedy}."
         )
     known = rows.take(complete)
     model.feasibility.check_row_wise(known)
@@ -246,6 +270,7 @@ def encode_stage(
     successor: Ints,
     *,
     strict: bool,
+    filling: Filling | None = None,
 ) -> tuple[Stage, dict[Cause, Bools]]:
     """One stage's arrays, and the rows that each cause keeps out of its regression.
 
@@ -261,7 +286,7 @@ def encode_stage(
         allowed, unseen_by, is_other_action = np.zeros((n, 1), bool), {}, ~any_of(absent, n)
     else:
         action = encoder.actions.find(rows)
-        encoded = encoder.encode(rows, action, strict=False)
+        encoded = filling.encoded if filling else encoder.encode(rows, action, strict=False)
         if strict and (~encoded.complete & ~passive).any():
             encoder.encode(rows.take(~encoded.complete & ~passive), strict=True)
         design, unseen_by, is_other_action = encoded.design, encoded.unseen_by, action == OTHER_ACTION
@@ -279,6 +304,8 @@ def encode_stage(
     reasons |= {Cause(Why.MISSING, name): gone & ~passive for name, gone in missing.items()}
     reasons |= {Cause(Why.UNSEEN_LEVEL, name): unseen & ~passive for name, unseen in unseen_by.items()}
     reasons[Cause(Why.UNSEEN_ACTION)] = is_other_action & ~any_of(reasons.values(), n)
+    if filling:
+        reasons[Cause(Why.IMPUTED_CONFOUNDER)] = filling.is_unadjusted
     reasons[Cause(Why.ZERO_WEIGHT)] = weights == 0
     reasons = {cause: where for cause, where in reasons.items() if where.any()}
     reward = np.where(passive & (weights == 0), np.nan, reward)  # a return without weight is not carried back

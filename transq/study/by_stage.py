@@ -11,12 +11,15 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, any_of
+from ..arrays import Floats, Ints, any_of
 from ..errors import TransQError
 from ..formula import Expression, Scope, Texts, Vocabulary, learn_encoder, parse_formula
 from ..formula.parse import Term
 from ..trajectories import Actions, Rows, as_column, per_stage
 from ..trajectories.weights import is_by_row
+from .by_task import ByTask, entries
+from .gaps import filled_terms
+from .prepared import Prepared
 
 
 @dataclass
@@ -46,7 +49,9 @@ class ByStage:
     @property
     def is_by_row(self) -> bool:
         """Whether some stage has a number for each fitted row, which says nothing of other subjects."""
-        return any(not isinstance(each, str | numbers.Real | Mapping | None) for each in self.by_stage)
+        return any(
+            not isinstance(each, str | numbers.Real | Mapping | ByTask | None) for each in self.by_stage
+        )
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # the scope may hold lambdas and modules
@@ -57,6 +62,9 @@ class ByStage:
 
 def each_stage(name: str, given: Any, stages: Sequence[Any]) -> list[Any]:
     """A list is by stage, unless it is a longer one of numbers, and so by row."""
+    if isinstance(given, ByTask):
+        by_stage = {task: each_stage(name, entry, stages) for task, entry in given.entries.items()}
+        return [ByTask({task: own[t] for task, own in by_stage.items()}) for t in range(len(stages))]
     given = as_column(given)
     if isinstance(given, list) and not (len(given) > len(stages) + 1 and is_by_row(given)):
         return per_stage(name, given, stages)
@@ -73,7 +81,7 @@ def _right_side(text: str) -> str:
 
 
 def _texts(by_stage: Sequence[Any], columns: Collection[Any]) -> Texts:
-    return Texts([_right_side(each) for each in by_stage if is_formula(each, columns)], [])
+    return Texts([_right_side(each) for each in entries(by_stage) if is_formula(each, columns)], [])
 
 
 def terms_at(name: str, text: str, t: int, rows: Rows, scope: Scope) -> list[Term]:
@@ -89,8 +97,18 @@ def terms_at(name: str, text: str, t: int, rows: Rows, scope: Scope) -> list[Ter
     return terms
 
 
-def covariates(terms: Sequence[Term], rows: Rows) -> Floats:
-    """The terms' design, NaN in incomplete rows."""
+def covariates(
+    terms: Sequence[Term], prepared: Prepared, t: int, at: Ints | slice, *, are_confounders: bool = False
+) -> Floats:
+    """The terms' design in these rows of a stage. It is NaN in a row that is incomplete, even after any imputation.
+
+    If they `are_confounders`, so is a row in which one that does predict the action was imputed.
+    """
+    if filling := filled_terms(terms, prepared, t):
+        encoded = filling.encoded
+        is_known = encoded.complete & ~filling.is_unadjusted if are_confounders else encoded.complete
+        return np.where(is_known[:, None], encoded.design.under(0).dense(), np.nan)[at]
+    rows = prepared.rows(t).take(at)
     missing = (gone for term in terms for factor in term for gone in factor.missing_inputs(rows).values())
     complete = ~any_of(missing, len(rows))
     if not complete.any():

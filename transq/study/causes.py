@@ -13,6 +13,7 @@ class Why(Enum):
     ZERO_WEIGHT = "zero weight"
     CENSORED = "censored (the others stand in)"
     MISSING = "missing {}"
+    IMPUTED_CONFOUNDER = "missing a confounder, for which an imputed value cannot adjust"
     UNSEEN_LEVEL = "missing {} (unseen level)"
     UNSEEN_ACTION = "an action that no complete row took"
     NO_FUTURE = "next stage's value cannot be computed"

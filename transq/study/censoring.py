@@ -189,7 +189,7 @@ class _Losses:
 
     def _design(self, t: int, terms: list[Term]) -> Floats:
         """By subject; NaN for one who has no row, or lacks a covariate."""
-        values = covariates(terms, self.prepared.rows(t))
+        values = covariates(terms, self.prepared, t, slice(None))
         design = np.full((len(self.is_censored), values.shape[1]), np.nan)
         design[self.prepared.subjects[t]] = values
         return design

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..formula import Encoder, Vocabulary, describe_structure
+from ..formula.encoder import Encoded
 from ..formula.state_parts import StateParts
+from ..imputation import Filling, Imputer
 from ..induction import StudyArrays
 from ..methods import Structure
+from ..solvers import Design
 from ..trajectories import Rows, Trajectories
 from .causes import Cause
 from .follow_up import FollowUp
@@ -27,11 +30,12 @@ class StageCoding:
     model: StageModel
     encoder: Encoder | None
     twin: StageCoding | None = field(default=None, repr=False)  # an earlier stage's, with the same encoder
+    imputer: Imputer | None = None  # under missing="impute"
 
     def sharing(self, earlier: StageCoding) -> StageCoding:
         """With the earlier stage's encoder if that is the same, so that the terms are described only once."""
         if self.encoder and earlier.encoder and self.encoder.is_same_as(earlier.encoder):
-            return StageCoding(self.model, earlier.encoder, earlier.twin or earlier)
+            return replace(self, encoder=earlier.encoder, twin=earlier.twin or earlier)
         return self
 
     @property
@@ -48,6 +52,14 @@ class StageCoding:
     def state_parts(self) -> StateParts:
         assert self.encoder is not None
         return self.twin.state_parts if self.twin else StateParts.of(self.encoder)
+
+    def encode(self, rows: Rows, *, strict: bool = True) -> Encoded:
+        """New subjects' design, with their gaps filled if it has an imputer. `strict` is as in `Encoder.encode`."""
+        assert self.encoder is not None
+        encoded = self.encoder.encode(rows, strict=strict)
+        if self.imputer is None or not encoded.missing_by:
+            return encoded
+        return self.imputer.fill(self.encoder, rows, strict=strict).encoded()
 
     def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
         """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""
@@ -72,9 +84,23 @@ class Prepared:
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     follow_up: FollowUp | None = None
     n_beyond: int = 0  # rows that were set aside because they begin after tau
+    fillings: Mapping[int, Filling] = field(default_factory=dict)  # by stage, under missing="impute"
 
     def rows(self, t: int) -> Rows:
         return self.trajectories.rows(t)[1]
+
+    def completed_rows(self, t: int) -> Rows:
+        """The same, reading any imputed values in place of the gaps."""
+        return self.fillings[t].filled.completed_rows if t in self.fillings else self.rows(t)
+
+    @property
+    def with_gaps(self) -> dict[int, Filling]:
+        """By stage, the fillings in which some value was imputed."""
+        return {t: filling for t, filling in self.fillings.items() if filling.has_gaps}
+
+    def recorded_design(self, t: int) -> Design:
+        """The stage's design, with NaN in place of what was imputed."""
+        return self.fillings[t].recorded_design if t in self.with_gaps else self.arrays.stages[t].design
 
     def at_entry(self, values: Sequence[Floats]) -> Floats:
         """Each subject's value at its first stage."""

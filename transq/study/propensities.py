@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from ..arrays import Bools, Floats, Ints
 from ..errors import TransQError, check_number, count, few, show, warn
 from ..formula import Scope
 from ..methods import Assignment
-from ..methods.propensity import groups_of
+from ..methods.logit import orthonormal, standardised
+from ..methods.propensity import Choices, Covariates, fit_propensities, groups_of
 from ..trajectories import Rows
 from ..trajectories.weights import row_numbers
 from .by_stage import ByStage, covariates, is_formula, terms_at
+from .by_task import ByTask
 from .causes import Cause, Why
 from .prepared import Prepared, StageCoding
 
@@ -28,11 +31,25 @@ _LEVEL = 0.001  # the probability, at a stage, of a false alarm that the actions
 class Decisions:
     """The decisions made at one stage."""
 
+    prepared: Prepared
     t: int
-    coding: StageCoding
-    rows: Rows
-    action: Ints
-    allowed: Bools
+    at: Ints  # among the stage's rows
+
+    @property
+    def coding(self) -> StageCoding:
+        return self.prepared.codings[self.t]
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.prepared.rows(self.t).take(self.at)
+
+    @cached_property
+    def action(self) -> Ints:
+        return self.prepared.arrays.stages[self.t].design.action[self.at]
+
+    @cached_property
+    def allowed(self) -> Bools:
+        return self.prepared.arrays.stages[self.t].allowed[self.at]
 
 
 def with_propensities(
@@ -41,15 +58,16 @@ def with_propensities(
     """The study with an assignment at each stage that uses one. A row whose propensity is unknown is left out there."""
     stages, reasons = list(prepared.arrays.stages), list(prepared.reasons)
     contradicted = []
-    for t, (stage, coding) in enumerate(zip(prepared.arrays.stages, prepared.codings, strict=True)):
+    for t, stage in enumerate(prepared.arrays.stages):
         # A method that ignores the propensities leaves them to `evaluate`, which reads the target's alone.
         rows = np.flatnonzero((stage.weights > 0) & ((stage.task == 0) | (is_used[t] and with_sources)))
         if given.by_stage[t] is None or not rows.size:
             continue
-        decisions = Decisions(
-            t, coding, prepared.rows(t).take(rows), stage.design.action[rows], stage.allowed[rows]
-        )
-        found = completed(read_propensity(given.by_stage[t], decisions, given.scope), decisions)
+        decisions, entry = Decisions(prepared, t, rows), given.by_stage[t]
+        if isinstance(entry, ByTask):
+            found = _from_each_task(entry.in_order(prepared.trajectories.layout), decisions, given.scope)
+        else:
+            found = completed(read_propensity(entry, decisions, given.scope), decisions)
         if is_contradicted(
             found, decisions, stage.design.states[rows], stage.weights[rows], stage.task[rows]
         ):
@@ -69,6 +87,38 @@ def with_propensities(
     if contradicted:
         warn(contradiction(contradicted))
     return replace(prepared, arrays=replace(prepared.arrays, stages=stages), reasons=reasons)
+
+
+def _from_each_task(given: Sequence[Any], decisions: Decisions, scope: Scope) -> Assignment:
+    """One assignment for tasks that each have their own. Those that are not known are fitted here, task by task."""
+    task = decisions.prepared.arrays.stages[decisions.t].task[decisions.at]
+    by_action, is_partial = np.full(decisions.allowed.shape, np.nan), False
+    for k in np.unique(task).tolist():
+        at = np.flatnonzero(task == k)
+        own = replace(decisions, at=decisions.at[at])
+        found = Assignment() if given[k] is None else completed(read_propensity(given[k], own, scope), own)
+        if found.taken is not None:
+            by_action[at, own.action], is_partial = found.taken, True
+        else:
+            by_action[at] = _fitted(found.covariates, own) if found.chances is None else found.chances
+    if is_partial:
+        return Assignment(taken=by_action[np.arange(len(task)), decisions.action])
+    return Assignment(chances=by_action)
+
+
+def _fitted(x: Floats | None, decisions: Decisions) -> Floats:
+    """One task's propensities, from all of these covariates; or else from those of the formula that a test keeps."""
+    stage = decisions.prepared.arrays.stages[decisions.t]
+    takes: Covariates = "tested" if x is None else "all"
+    x = stage.design.states[decisions.at] if x is None else x
+    known, found = ~np.isnan(x).any(axis=1), np.full(decisions.allowed.shape, np.nan)
+    columns = orthonormal(x[known]) if takes == "all" else standardised(x[known])
+    w = stage.weights[decisions.at[known]]
+    choices = Choices(
+        columns, decisions.action[known], decisions.allowed[known], w, np.zeros(len(w), np.int64)
+    )
+    found[known] = fit_propensities([choices], takes)[0].propensities
+    return found
 
 
 def is_contradicted(given: Assignment, decisions: Decisions, states: Floats, w: Floats, task: Ints) -> bool:
@@ -177,7 +227,7 @@ def _design(text: str, decisions: Decisions, scope: Scope) -> Floats:
             raise TransQError(
                 f"The propensity formula uses {factor.name}, which is not known before the action."
             )
-    design = covariates(terms, rows)
+    design = covariates(terms, decisions.prepared, decisions.t, decisions.at, are_confounders=True)
     if np.isnan(design).all():
         raise TransQError(f"No row has all the covariates of the propensity formula {show(text)}.")
     return design

@@ -104,13 +104,20 @@ class Rows:
     positions: Ints
     previous: Ints | None = None
     replaced: Mapping[str, Column] = field(default_factory=dict)  # columns that stand in for the table's
+    filled: Mapping[tuple[str, int], Column] = field(
+        default_factory=dict
+    )  # by name and lag: with gaps imputed
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def take(self, rows: Any) -> Rows:
         replaced = {name: column.take(rows) for name, column in self.replaced.items()}
-        return Rows(self.table, self.positions[rows], self.previous, replaced)
+        filled = {key: column.take(rows) for key, column in self.filled.items()}
+        return Rows(self.table, self.positions[rows], self.previous, replaced, filled)
+
+    def as_recorded(self) -> Rows:
+        return Rows(self.table, self.positions, self.previous, self.replaced)
 
     def replacing(self, columns: Mapping[str, Column]) -> Rows:
         return Rows(self.table, self.positions, self.previous, columns)
@@ -136,6 +143,8 @@ class Rows:
         return ~is_followed[self.positions]
 
     def get(self, name: str, lag: int = 0) -> Column:
+        if (name, lag) in self.filled:
+            return self.filled[name, lag]
         if not lag:
             return (
                 self.replaced[name] if name in self.replaced else self.table.column(name).take(self.positions)

@@ -10,7 +10,8 @@ import numpy as np
 from ..arrays import Floats
 from ..formula import Expression
 from ..formula.expression import Variable
-from ..results.tree import Question
+from ..imputation import label_of
+from ..results.tree import Question, feature_values
 from ..study import StageCoding
 from ..trajectories import Column, Rows
 from ..trajectories.columns import natural_key
@@ -41,7 +42,7 @@ def features_of(coding: StageCoding, rows: Rows, leaning: Floats) -> list[Featur
     """A category's levels are ordered by their mean `leaning`, which says what action a row favours."""
     features = []
     for expression, n_levels in _expressions(coding).items():
-        column = expression.evaluate(rows, []).column
+        column = feature_values(expression, rows)
         n_distinct = len(np.unique(column.values[~column.missing]))
         if n_distinct > 1 and (column.levels is not None or n_distinct in (2, n_levels)):
             features += _orderings(expression, column.categorical(), leaning)
@@ -74,7 +75,7 @@ def _expression(variable: Variable) -> Expression:
     name, lag = variable.name, variable.lag
     if not lag:
         return Expression.of_column(name, name)
-    return Expression(f"lag({name})" if lag == 1 else f"lag({name}, {lag})", f"lag(Q({name!r}), {lag})")
+    return Expression(label_of(name, lag), f"lag(Q({name!r}), {lag})")
 
 
 def _orderings(expression: Expression, column: Column, leaning: Floats) -> list[Feature]:

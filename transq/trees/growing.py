@@ -65,9 +65,9 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     def as_taken(values: Floats, w: Floats) -> Floats:
         return np.take_along_axis(values, taken, axis=1) * w[:, None]
 
-    fitted = as_taken(merits, w)
+    fitted, completed = as_taken(merits, w), prepared.completed_rows(t)
     features = features_of(
-        prepared.codings[t], prepared.rows(t).take(rows), _leaning(as_taken(merits, np.ones(len(w))))
+        prepared.codings[t], completed.take(rows), _leaning(as_taken(merits, np.ones(len(w))))
     )
     x = np.array([feature.values for feature in features]).reshape(-1, len(rows)).T
     branch = Search(len(rows), room_for_gain(fitted), is_noisy=False).tree(x, fitted, depth)
@@ -82,7 +82,7 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     root = leaves.node(branch if better is None else better, np.ones(len(rows), bool))
     deciding = ~np.isnan(learnt.q).all(axis=1)
     ranks = np.full(learnt.q.shape, np.nan)
-    ranks[deciding] = ranks_of(root, prepared.rows(t).take(deciding), len(learnt.candidates), strict=False)
+    ranks[deciding] = ranks_of(root, completed.take(deciding), len(learnt.candidates), strict=False)
     return Grown(root, best_action(np.where(np.isnan(learnt.q), np.nan, ranks), -1), better is not None)
 
 
@@ -180,8 +180,14 @@ def _rule(rule: Rule, root: Node) -> TreeRule:
     model = replace(rule.coding.model, terms=tuple((feature,) for feature in features), dropped=())
     encoder = rule.coding.encoder and Encoder((), [], [], rule.coding.encoder.actions)
     fitted_root = root if rule.fit.is_fitted else None
+    asked = {v[:2] for feature in features if not feature.may_be_missing for v in feature.variables}
+    imputer = rule.coding.imputer.of_columns(asked) if rule.coding.imputer and asked else None
     return TreeRule.of(
-        StageCoding(model, encoder), rule.candidates, rule.saw_no_decision, fitted_root, rule.fit.sign
+        StageCoding(model, encoder, imputer=imputer),
+        rule.candidates,
+        rule.saw_no_decision,
+        fitted_root,
+        rule.fit.sign,
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import Learnt
+from ..methods.logit import standardised
 from ..methods.propensity import Choices, fit_propensities
 from ..methods.shrinkage import group_means
 
@@ -76,9 +77,11 @@ def _propensities(learnt: Learnt, rows: Ints) -> Floats:
     if given is not None and given.chances is not None:
         return given.chances[rows, action]
     x = (stage.design.states if given is None or given.covariates is None else given.covariates)[rows]
-    x = x[:, np.ptp(x, axis=0) > 0]
-    x = np.column_stack([np.ones(len(rows)), (x - x.mean(axis=0)) / x.std(axis=0)])
     choices = Choices(
-        x, action, stage.allowed[rows] & learnt.candidates, learnt.weights[rows], stage.task[rows]
+        standardised(x),
+        action,
+        stage.allowed[rows] & learnt.candidates,
+        learnt.weights[rows],
+        stage.task[rows],
     )
     return fit_propensities([choices], "tested")[0].propensities[np.arange(len(rows)), action]

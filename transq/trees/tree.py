@@ -13,6 +13,7 @@ from ..results.policy import label_index
 from ..results.tree import Simplified
 from ..storage import save
 from ..storage.trees import write_trees
+from ..trajectories import as_frame
 
 
 class Tree(Summarised):
@@ -49,9 +50,19 @@ class Tree(Summarised):
         Returns
         -------
         Series
-            The first feasible action of the row's leaf. NaN where a value on the way there is missing.
+            The first feasible action of the row's leaf. NaN where a value on the way there is missing and not imputed.
         """
         return self.trees.policy.recommend(new, stage)
+
+    def imputed(self, new: pd.DataFrame, stage: Any = None) -> pd.DataFrame:
+        """The values that are filled in `new`, if the fit had `missing="impute"`.
+
+        Returns
+        -------
+        DataFrame
+            As from `Fit.imputed`.
+        """
+        return self.trees.policy.imputed(self.trees.policy.split(as_frame(new), stage))
 
     def cost_table(self) -> pd.DataFrame:
         """What each stage's tree gives up, by the fit's Q-values, as means over the target's decisions.

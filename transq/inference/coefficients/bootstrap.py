@@ -14,11 +14,12 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from ...arrays import Floats, Ints, one_thread
 from ...errors import TransQError, check_integer, count, few, show, warn
-from ...induction import StudyArrays, induce
+from ...induction import Learnt, StudyArrays, induce
 from ...methods import Method
 from ...results import Results, Training
 from ...results.tables import require_coefficients
 from ...solvers import TOLERANCE
+from ...study import Prepared, refilled
 from ...study.follow_up import FollowUp
 from ..resampling import Resampling, Units
 from .debiased_pass import DebiasedPass, debiased_pass
@@ -29,6 +30,8 @@ RESAMPLE_ALPHA = 0.5
 # At an exact tie the resamples show only about two thirds of the bias from the maximum. The rest is this share
 # of what they show, and counts as error of either sign.
 UNSEEN_BIAS = 0.5
+# Resamples on which the imputation is learnt again. Its share of the variance is small, so a rough figure will do.
+N_IMPUTATIONS = 20
 _RARE = 30  # a level that more units hold is lost with a chance below exp(-30)
 
 
@@ -54,7 +57,8 @@ class _Job:
     m: int
     seed: int
     exact: bool
-    refits: bool = True  # False leaves out the shrunken estimate
+    refits: bool  # False leaves out the shrunken estimate
+    with_gaps: Prepared | None  # the study, if its imputation is to be learnt again in each refit
 
     def run(self, numbers: Iterable[int]) -> list[_Replicate]:
         with one_thread():
@@ -67,9 +71,10 @@ class _Job:
             copies = counts[self.units.of_subject].astype(float)
             factors = self.follow_up.resampled(copies) if self.follow_up else np.ones((1, len(self.subjects)))
             weights = [(copies * factors[:, t])[subjects] for t, subjects in enumerate(self.subjects)]
-            fits = [
-                learnt.fit for learnt in induce(self.arrays, self.methods, weights=weights, exact=self.exact)
-            ]
+            arrays = self.arrays
+            if self.with_gaps:
+                arrays = refilled(self.with_gaps, [copies[subjects] for subjects in self.subjects]).arrays
+            fits = [learnt.fit for learnt in induce(arrays, self.methods, weights=weights, exact=self.exact)]
         return _Replicate(
             shrunken=np.concatenate([np.zeros(0), *(fit.coef for fit in fits)]),
             debiased=self.debiased_at(drawn),
@@ -126,10 +131,13 @@ def bootstrap(
             seed,
             exact,
             refits,
+            prepared if prepared.with_gaps else None,
         )
     replicates = _run(job, n_boot, n_jobs, progress)
     with one_thread():
         estimate, errors = _estimate_and_errors(job, replicates)
+        if any(0 in filling.tasks_with_gaps for filling in prepared.with_gaps.values()):
+            errors = errors + np.resize(_imputation_errors(job, prepared, learnt), errors.shape)
 
     projections = list(chain.projections)
     for t, columns in enumerate(fit.policy.columns):
@@ -181,6 +189,22 @@ def _estimate_and_errors(job: _Job, replicates: list[_Replicate]) -> tuple[Float
     return job.debiased.coefficients() - bias, errors
 
 
+def _imputation_errors(job: _Job, prepared: Prepared, learnt: list[Learnt]) -> Floats:
+    """Draws of the error that comes from having estimated the imputation, as between Rubin's imputations.
+
+    It is learnt from covariates alone, so this error is uncorrelated with the residuals', and adds to it.
+    """
+    draws = []
+    for number in range(N_IMPUTATIONS):
+        counts, _ = job.units.draw(np.random.default_rng([job.seed, number, 1]), job.m)
+        designs = {}
+        for t, filling in prepared.with_gaps.items():
+            again = filling.reweighted(counts[job.units.of_subject[prepared.subjects[t]]].astype(float))
+            designs[t] = again.encoded.design.take(filling.task == 0)
+        draws.append(job.debiased.refilled(designs, learnt))
+    return np.array(draws) - np.mean(draws, axis=0)
+
+
 def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
     """For each action, category or value of a binary covariate that few rows hold, those rows' units."""
     groups: list[Ints] = []
@@ -197,9 +221,8 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
         two_valued = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
         codes += [column for column in design.states[:, two_valued][used].T if len(np.unique(column)) == 2]
         for code in codes:
-            _, index = np.unique(code, return_inverse=True)
             units = row_units[t][used]
-            holders = (np.unique(units[index == level]) for level in range(index.max() + 1))
+            holders = (np.unique(units[code == level]) for level in np.unique(code[~np.isnan(code)]))
             groups += [group for group in holders if len(group) <= _RARE]
     return groups
 

@@ -40,10 +40,14 @@ def target_overlap(learnt: Learnt, method: Method) -> Overlap | None:
 def regret_stages(training: Training, overlaps: Sequence[Overlap | None]) -> list[bool]:
     """By stage, whether its pseudo-outcome is observed plus regret.
 
-    Overlap weights leave the terms without the action in doubt, and an omitted effect is found only in the residuals.
+    Overlap weights leave the terms without the action in doubt. An effect that the formula omits, or that passes
+    through an imputed covariate, is found only in the residuals.
     """
     stages, follows_omission = [], False
-    for learnt, method, overlap in zip(training.learnt, training.methods, overlaps, strict=True):
+    for t, (learnt, method, overlap) in enumerate(
+        zip(training.learnt, training.methods, overlaps, strict=True)
+    ):
+        follows_omission |= t in training.prepared.with_gaps
         stages.append(
             method.hands_back_regret if method.balances else follows_omission or overlap is not None
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -85,8 +85,19 @@ class DebiasedPass:
         return learnt.best_value
 
     def coefficients(self, deviations: Floats | None = None) -> Floats:
-        fits = [learnt.fit for learnt in self.run(deviations)]
-        return np.concatenate([fit.solutions.get("debiased", fit.coef) for fit in fits])
+        return _debiased(self.run(deviations))
+
+    def refilled(self, designs: Mapping[int, Design], fitted: Sequence[Learnt]) -> Floats:
+        """The estimate, to first order, if the target's rows had been imputed as in these stages' designs.
+
+        Filling X* in place of X moves each residual by `(X - X*) theta`.
+        """
+        methods = [Debiased(projection) for projection in self.projections]
+        for t, design in designs.items():
+            if (projection := self.projections[t]) and (coef := fitted[t].fit.coef) is not None:
+                change = self.arrays.stages[t].design.dot(coef) - design.dot(coef)
+                methods[t].noise = projection.root_weights * change[projection.rows]
+        return _debiased(induce(self.arrays, methods, value=self._value, exact=False))
 
     def tied_share(self, t: int, learnt: Learnt) -> float:
         """The share of rows whose best action cannot be told from the next best."""
@@ -104,6 +115,10 @@ class DebiasedPass:
             * len(rows)
             / len(learnt.q)
         )
+
+
+def _debiased(learnt: Sequence[Learnt]) -> Floats:
+    return np.concatenate([each.fit.solutions.get("debiased", each.fit.coef) for each in learnt])
 
 
 def debiased_pass(training: Training, unit_of: Ints) -> tuple[DebiasedPass, list[Learnt], list[str]]:

@@ -219,7 +219,9 @@ class Bootstrap:
         labels = list(dict.fromkeys(label for rule in self.fit.policy.rules for label in rule.labels))
         chosen, numbers = np.full((2, len(new)), -1), np.full((len(new), 6), np.nan)
         plausible: list[tuple[Any, ...]] = [()] * len(new)
-        for t, rows in self.fit.policy.split(new, stage, deciding=True):
+        parts = self.fit.policy.split(new, stage, deciding=True)
+        self.fit.policy.warn_of_gaps(parts)
+        for t, rows in parts:
             own = self.fit.policy.rules[t].coding.labels
             position = [labels.index(label) if label in labels else -1 for label in own]
             for start in range(0, len(rows), _CHUNK):

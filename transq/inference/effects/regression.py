@@ -96,8 +96,8 @@ def _fitted(decisions: Decisions, rows: Ints, y: Floats, returns: Floats) -> Reg
     if not weights.any():
         return None
     weights, y = weights / weights.max(), np.where(weights > 0, y, 0.0)
-    alive = decisions.basis.alive
-    columns = decisions.with_arms(selected(decisions, rows, weights, y, alive), propensities.confounders)
+    recorded = decisions.recorded_by(int(decisions.stage.task[rows[0]]))
+    columns = decisions.with_arms(selected(decisions, rows, weights, y, recorded), propensities.confounders)
     x = columns.take(rows).dense()
     inverse = np.linalg.pinv(x.T * weights @ x, NEGLIGIBLE, hermitian=True)
     coef = inverse @ (x.T @ (weights * y))

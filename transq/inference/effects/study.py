@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import holding_warnings
+from ...imputation import Filling
 from ...induction import Learnt, Stage
 from ...methods.base import BINOMIAL
 from ...methods.basis import Basis, evenly_treated, standard_basis
@@ -28,6 +29,7 @@ class Decisions:
     learnt: Learnt
     subjects: Ints
     weights: Floats  # the user's, in the rows that made a decision, censored or not; and otherwise 0
+    filling: Filling | None  # if some values were imputed
 
     @cached_property
     def rule(self) -> Ints:
@@ -48,6 +50,14 @@ class Decisions:
         blocks = enumerate(self.stage.structure.blocks)
         chosen = (i for i, b in blocks if (b.uses_action, b.action_only) == (uses_action, action_only))
         return self.basis.columns_of(chosen) & self.basis.alive
+
+    def recorded_by(self, task: int) -> Bools:
+        """The working columns but for those with a covariate that the task never recorded."""
+        if self.filling is None:
+            return self.basis.alive
+        states, maps = self.filling.recorded_design.states, self.design.maps
+        is_lacked = np.isnan(states[(self.stage.task == task) & (self.weights > 0)]).all(axis=0)
+        return self.basis.alive & (abs(maps).T @ np.tile(is_lacked, self.design.n_actions) == 0)
 
     def with_arms(self, columns: Ints, states: Ints, *, with_risks: bool = True) -> Design:
         """A level for each action; these working columns; these state columns; and a binomial fit's own risks.
@@ -85,5 +95,6 @@ class Study:
         stages = []
         for t, (stage, subjects) in enumerate(zip(prepared.arrays.stages, prepared.subjects, strict=True)):
             acts = (arms(prepared, t)[subjects] >= 0) & stage.allowed.any(axis=1)
-            stages.append(Decisions(stage, learnt[t], subjects, prepared.weights[subjects, t] * acts))
+            weights = prepared.weights[subjects, t] * acts
+            stages.append(Decisions(stage, learnt[t], subjects, weights, prepared.with_gaps.get(t)))
         return cls(prepared, stages)

@@ -44,6 +44,11 @@ def notes_on(
             f"The intervals cover if no source's effect, for the target's subjects, is off by more than {bias:g}. "
             "Carrying it over to them relies on the formula's modifiers."
         )
+    if fit.training.prepared.with_gaps:
+        notes.append(
+            "Some covariates were imputed. They only adjust the estimates, whose standard errors hold the noise that "
+            "they leave. A source is not standardised on a column that it never recorded, so any bound must cover that."
+        )
     if table["lower"].isna().any():
         notes.append(
             "A dash marks an effect that the rows cannot give: under two subjects took one of its actions, or none "

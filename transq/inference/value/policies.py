@@ -17,7 +17,7 @@ from ...methods.lasso import Penalised
 from ...report.labels import label
 from ...results import Results
 from ...results.policy import best_action
-from ...study import Prepared
+from ...study import Prepared, refilled
 from ...trajectories import choose, per_stage
 from ...trees import Tree, grow_trees
 
@@ -100,15 +100,15 @@ class Candidate:
 
     def apply(self, weights: Sequence[Floats] | None) -> tuple[list[Ints], list[Floats]]:
         """By stage, the chosen actions and the policy's Q-values, from the fit's rows with these weights."""
-        stages = self.scored.arrays.stages
         if not self.is_learnt and not self.needs_q:
-            return self.chosen, [np.zeros(stage.allowed.shape) for stage in stages]
+            return self.chosen, [np.zeros(stage.allowed.shape) for stage in self.scored.arrays.stages]
+        scored = refilled(self.scored, weights)  # there are weights only if the fit's own rows are scored
         chosen = None if self.is_learnt else self.chosen
         if self.is_own and weights is None:
             rules = self.fit.policy.rules
         elif self.is_regrown:
             training = self.fit.training
-            grown, learnt = grow_trees(training.prepared, training.methods, self.policy.trees.depth, weights)
+            grown, learnt = grow_trees(scored, training.methods, self.policy.trees.depth, weights)
             chosen, rules = (
                 [each.chosen for each in grown],
                 dataclasses.replace(training, learnt=learnt).policy.rules,
@@ -119,11 +119,12 @@ class Candidate:
             if not self.is_own:
                 methods = list(map(_alone if self.is_learnt else _for_q_values, methods))
             value = None if self.is_learnt else self._value
-            learnt = induce(training.prepared.arrays, methods, weights=weights, value=value, exact=False)
+            arrays = (training.prepared if weights is None else scored).arrays
+            learnt = induce(arrays, methods, weights=weights, value=value, exact=False)
             rules = dataclasses.replace(training, learnt=learnt).policy.rules
         q = [
             rule.fit.supported_q_values(stage.design, stage.allowed & rule.candidates)
-            for stage, rule in zip(stages, rules, strict=True)
+            for stage, rule in zip(scored.arrays.stages, rules, strict=True)
         ]
         chosen = chosen or [best_action(values, self.fit.policy.sign) for values in q]
         # Any stand-in for an unknown Q-value keeps the doubly robust estimate valid.

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints
 from ...errors import TransQError, count, few, show
 from ...formula import Scope
-from ...study import Prepared
+from ...study import ByTask, Prepared
 from ...study.by_stage import each_stage
 from ...study.propensities import Decisions, completed, contradiction, is_contradicted
 from .attrition import Attrition, stage_ratios
@@ -48,7 +48,10 @@ class Scored:
         self._confounded: list[Any] = []
         self._contradicted: list[Any] = []
         self.made: list[_Made] = []
-        by_stage = each_stage("propensity", given, labels)
+        by_stage = [
+            each.of(found.layout.tasks[0]) if isinstance(each, ByTask) else each
+            for each in each_stage("propensity", given, labels)
+        ]
         for t in range(len(labels)):
             self.made.append(self._decisions(t, by_stage[t], is_lost=(weights * ratios[:, t] == 0)))
             self._leave_out_incomplete(t, weights, ratios)
@@ -104,10 +107,12 @@ class Scored:
             & stage.allowed.any(axis=1)
             & (np.isfinite(stage.reward) | is_lost[prepared.subjects[t]])
         )
+        if t in prepared.fillings:
+            usable &= ~prepared.fillings[t].is_unadjusted
         rows = np.flatnonzero(self.kept[prepared.subjects[t]] & usable)
         if not rows.size or not self._needs_propensity:
             return _Made(rows, action[rows], Propensity(np.ones(len(rows)), None, np.zeros((len(rows), 0))))
-        decisions = Decisions(t, coding, prepared.rows(t).take(rows), action[rows], stage.allowed[rows])
+        decisions = Decisions(prepared, t, rows)
         fitted = propensity(given, decisions, self._scope)
         if fitted.given is not None and is_contradicted(
             completed(fitted.given, decisions),

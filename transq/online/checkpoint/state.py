@@ -40,7 +40,7 @@ _EPISODES = Codec(
     lambda saved: {VALUE.read(episode["id"]): _ROWS.read(episode["rows"]) for episode in saved},
 )
 _KEYS = fields(dict, {"id": TEXT, "stage": TEXT, "task": TEXT, "action": VALUE})
-_CALL = fields(dict, {"target": VALUE, "gamma": NUMBER, "seed": INTEGER, "minimize": FLAG})
+_CALL = fields(dict, {"target": VALUE, "gamma": NUMBER, "seed": INTEGER, "minimize": FLAG, "missing": TEXT})
 _LOG = fields(dict, {"finished": _EPISODES, "open": _EPISODES})
 _PLAN = fields(
     dict,
@@ -99,7 +99,7 @@ def write_agent(plan: Plan, progress: Progress, functions: Functions) -> dict[st
 
 
 def read_agent(saved: dict[str, Any], functions: Functions, version: int) -> tuple[Plan, Progress]:
-    defaults: dict[str, Any] = {"minimize": False, "strategy": "greedy", "draws": None}
+    defaults: dict[str, Any] = {"minimize": False, "strategy": "greedy", "draws": None, "missing": "drop"}
     saved = defaults | saved
     labels, formulas, actions, methods, rules = (
         [codec.read(stage[key]) for stage in saved["stages"]]
