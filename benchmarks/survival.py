@@ -16,10 +16,10 @@ from .trials import Trial, treat_if_high
 N_TARGET, N_SOURCE = 400, 800
 TRUTH_SAMPLES, TRUTH_SIZE = 4, 500_000  # together they leave the true effect an error of about 0.01
 # The time left before tau caps the second stage's reward, so a straight term in the months used is a wrong formula.
-TRIALS = {
-    "1": Trial("survival", by_arm=True, has_one_stage=True),
-    "2": Trial("survival", by_arm=True, allows_for_time_left=True),
-    "2, with a wrong formula": Trial("survival", by_arm=True),
+TRIALS = {  # each with whether it has a source
+    "1": (Trial("survival", by_arm=True, has_one_stage=True), (False, True)),
+    "2": (Trial("survival", by_arm=True, allows_for_time_left=True), (False, True)),
+    "2, with a wrong formula": (Trial("survival", by_arm=True), (False,)),
 }
 
 
@@ -54,9 +54,9 @@ def true_coefficients(trial: Trial) -> pd.Series:
 
 def main(args: argparse.Namespace) -> None:
     rows = []
-    for stages, trial in TRIALS.items():
+    for stages, (trial, sources) in TRIALS.items():
         truth, value = true_coefficients(trial), trial.value(treat_if_high)
-        for has_source in (False, True):
+        for has_source in sources:
             runs = repeat(one_run, args, trial, has_source, truth, value).astype(float)
             rows.append(
                 {

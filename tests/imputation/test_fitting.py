@@ -127,7 +127,7 @@ def test_rows_that_lack_a_confounder_are_left_out_but_still_advised(study):
 
 def test_a_source_that_lacks_a_confounder_brings_a_warning(study):
     with pytest.warns(
-        tq.TransQWarning, match="x predicts the action in the target, and source 'there' never"
+        tq.TransQWarning, match="x predicts the action in the target, and source 'there' lacks"
     ):
         fit(lacking(study(300, is_confounded=True), "x"), "y ~ a * x")
 
@@ -184,3 +184,36 @@ def test_dropping_names_the_option_and_other_values_are_refused(study):
         fit(lacking(study(), "z"), missing="drop")
     with pytest.raises(tq.TransQError, match="missing must be one of 'drop', 'impute'"):
         fit(study(), missing="mean")
+
+
+def test_a_propensity_covariate_that_a_task_lacks_is_warned_of_and_counted(study):
+    with pytest.warns(tq.TransQWarning, match="reads x, of which task 'here' lacks most or all"):
+        found = fit(lacking(study(is_confounded=True), "x", "here"), "y ~ a * age", propensity="~ x")
+    assert "x 80 (100%) 0" in " ".join(str(found.summary()).split())
+
+
+def test_a_few_values_do_not_hide_that_a_source_lacks_a_confounder(study):
+    data = study(300, is_confounded=True)
+    with pytest.warns(tq.TransQWarning, match="source 'there' lacks most or all"):
+        fit(data.assign(x=data["x"].where(data.index < 310)), "y ~ a * x")
+
+
+@pytest.mark.filterwarnings("ignore:Rows were left out")
+def test_known_propensities_let_every_subject_be_evaluated(study):
+    data = study(400, 0, is_confounded=True)
+    chance = 1 / (1 + np.exp(-1.5 * data["x"]))
+    data = data.assign(p=chance.where(data["a"] == 1, 1 - chance), x=data["x"].mask(data["id"] % 3 == 0))
+    assert "on 400 target subjects" in fit(data, "y ~ a * x", propensity="p").evaluate(policy=1).notes[0]
+
+
+@pytest.mark.filterwarnings("ignore:Column 'age'")
+def test_a_small_target_keeps_its_own_units(study):
+    data = study(12)
+    data["age"] = data["age"].where(data["task"] == "here", 12 * data["age"]).mask(data.index < 5)
+    assert fit(data, "y ~ a * x + age").imputed()["value"].between(40, 80).all()
+
+
+def test_a_column_that_nobody_recorded_at_a_stage_is_refused(study):
+    data = study(stages=2)
+    with pytest.raises(tq.TransQError, match="Stage 2: No task recorded age at this stage"):
+        fit(data.assign(age=data["age"].where(data["t"] == 1)))

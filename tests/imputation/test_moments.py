@@ -24,14 +24,14 @@ def test_one_gap_is_filled_as_scikit_learn_fills_it():
     new = x[:40].copy()
     new[np.arange(40), np.arange(40) % 4] = np.nan
     peer = IterativeImputer(LinearRegression(), max_iter=1, tol=1e9).fit(x)
-    np.testing.assert_allclose(learn(x).filled(new, ALL), peer.transform(new), rtol=1e-8)
+    np.testing.assert_allclose(learn(x).filled(new, ALL)[0], peer.transform(new), rtol=1e-8)
 
 
 def test_several_gaps_get_the_normal_conditional_mean():
     x = normal(20_000)
     mean, covariance = x.mean(axis=0), np.cov(x.T)
     expected = mean[:2] + covariance[:2, 2:] @ np.linalg.solve(covariance[2:, 2:], [1.0, -0.5] - mean[2:])
-    found = learn(x).filled(np.array([[np.nan, np.nan, 1.0, -0.5]]), ALL)
+    found = learn(x).filled(np.array([[np.nan, np.nan, 1.0, -0.5]]), ALL)[0]
     np.testing.assert_allclose(found[0, :2], expected, rtol=1e-8)
 
 
@@ -56,8 +56,8 @@ def test_copies_count_as_repeated_rows_and_fills_keep_to_the_range():
     x, copies = normal(200), np.random.default_rng(2).integers(3, size=200)
     x[::5, 1] = np.nan
     new = np.array([[100, np.nan, 0, 0], [0.3, np.nan, np.nan, 1]])
-    found = learn(x, 1.0 * copies).filled(new, ALL)
-    np.testing.assert_allclose(found, learn(np.repeat(x, copies, axis=0)).filled(new, ALL))
+    found = learn(x, 1.0 * copies).filled(new, ALL)[0]
+    np.testing.assert_allclose(found, learn(np.repeat(x, copies, axis=0)).filled(new, ALL)[0])
     assert found[0, 1] == np.nanmax(x[copies > 0, 1])
 
 
@@ -68,6 +68,6 @@ def test_awkward_columns_give_finite_fills(seed):
     x[:, 1], x[:, 2], x[:, 3], x[:, 4] = x[:, 0], 7, x[:, 0] + x[:, 5], 1e9 + x[:, 4]
     x[rng.random(x.shape) < rng.uniform(0.1, 0.6)] = np.nan
     moments = Moments.learn(x, np.ones(len(x)), 1, 30)
-    filled = moments.filled(x, np.ones(30, bool))
+    filled = moments.filled(x, np.ones(30, bool))[0]
     assert np.isfinite(filled[:, ~np.isnan(x).all(axis=0)]).all()
     np.testing.assert_array_equal(filled[~np.isnan(x)], x[~np.isnan(x)])

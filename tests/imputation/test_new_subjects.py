@@ -99,12 +99,12 @@ def test_held_out_subjects_with_gaps_are_all_evaluated(fit, study):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda model: model["moments"]["correlation"].pop(),
-        lambda model: model["moments"]["correlation"][0].__setitem__(1, 1.5),
-        lambda model: model["moments"]["spread"].__setitem__(0, 0),
-        lambda model: model["moments"]["pairs"][0].__setitem__(0, "nan"),
-        lambda model: model["projections"].pop(),
-        lambda model: model["projections"][0][0].__setitem__(0, "inf"),
+        lambda model: model["correlation"].pop(),
+        lambda model: model["correlation"][0].__setitem__(1, 1.5),
+        lambda model: model["spread"].__setitem__(0, 0),
+        lambda model: model["pairs"][0].__setitem__(0, "nan"),
+        lambda model: model["deviations"].pop(),
+        lambda model: model["deviations"][0].__setitem__(0, "inf"),
     ],
 )
 def test_a_damaged_imputation_is_refused(fit, tmp_path, damage):
@@ -133,3 +133,42 @@ def test_an_agent_serves_gaps_keeps_them_and_resumes(study, tmp_path, strategy):
         agent.save(tmp_path / "agent.json")
         agent = tq.load(tmp_path / "agent.json")
     assert agent.history["x"].isna().all() and agent.history["a"].mean() > 0.7
+
+
+@quietly
+@pytest.mark.parametrize("term", ["I(age > 65)", "bs(age, df=4)", "I(age * z)", "cut(age, 3)"])
+def test_a_value_that_is_known_for_certain_gives_its_own_term(study, term):
+    data = study(300, 0, stages=2)
+    found = tq.qlearn(f"y ~ a * {term}", data, **KEYS, method=tq.OLS())
+    new = data.query("id < 30 and age != 65")
+    blank = new.assign(age=new["age"].where(new["t"] == 1))
+    pd.testing.assert_frame_equal(found.predict(blank), found.predict(new), atol=0.01)
+
+
+@quietly
+@pytest.mark.parametrize("term", ["log(w)", "I(w > 2)", "w + I(w ** 0.5)", "I(grade == 3)"])
+def test_a_value_that_nothing_predicts_gives_the_mean_of_its_terms(study, term):
+    data = study(400, 0).assign(
+        w=lambda rows: np.exp(rows["x"]), grade=lambda rows: rows["x"].round().clip(-1, 1) + 2
+    )
+    found = tq.qlearn(f"y ~ a * ({term})", data, **KEYS, method=tq.OLS())
+    blank = found.predict(pd.DataFrame({"w": [np.nan], "grade": [np.nan]}))
+    np.testing.assert_allclose(blank.iloc[0], found.predict(data).mean(), atol=0.08)
+
+
+def test_a_stage_at_which_nothing_is_recorded_is_pointed_out(fit, study):
+    new = study(3, 0, stages=2)
+    new.loc[4, ["x", "z", "age", "group"]] = np.nan
+    with pytest.warns(tq.TransQWarning, match=r"At stage 2 nothing new is recorded for 1 row \(id 1\)"):
+        fit.recommend(new)
+
+
+def test_an_agent_borrows_from_a_source_that_lacks_a_column(study):
+    source = study(0).drop(columns="task").assign(group=np.nan)
+    keys = {"action": "a", "stage": "t", "actions": [0, 1], "horizon": 1, "explore": 30}
+    agent = tq.Agent("y ~ a * (x + group)", source, **keys, missing="impute")
+    for row in study(30, 0).to_dict("records"):
+        action = agent.act(row["id"], {"x": row["x"], "group": row["group"]})
+        agent.observe(row["id"], row["y"] + (action - row["a"]) * (0.2 + row["x"]))
+    assert agent.fit.stage_table()["n_source"].item() == 400
+    assert [agent.act(x, {"x": x, "group": "a"}) for x in (-2.5, 2.5)] == [0, 1]

@@ -72,3 +72,12 @@ def test_known_probabilities_that_a_task_contradicts_bring_a_warning(data):
 def test_mistakes_are_named(data, entries, message):
     with pytest.raises(tq.TransQError, match=message):
         fit(data, entries)
+
+
+def test_reports_say_which_propensities_were_fitted(data):
+    found = fit(data, {"trial": 0.5, "registry": "~ x"}, "y ~ a * x + z")
+    assert "Fitted propensities allow for the measured confounders" in " ".join(str(found.summary()).split())
+    assert "target's propensities are as given" in " ".join(found.effects().notes)
+    assert "target's propensities are fitted" in " ".join(
+        fit(data, {"trial": "~ x", "registry": "p"}).effects().notes
+    )

@@ -120,14 +120,19 @@ class Encoder:
         """Evaluate the rows. With `strict` a new level is an error; otherwise it counts as missing."""
         return self.combine(self.read(rows, strict=strict), len(rows), action)
 
+    def evaluate(self, key: tuple[int, int], rows: Rows) -> Value:
+        """One of the `keys`."""
+        factor, a = self.factors[key[0]], key[1]
+        view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
+        return factor.expression.evaluate(view, factor.state)
+
     def read(self, rows: Rows, *, strict: bool) -> FactorValues:
         values: dict[tuple[int, int], Floats] = {}
         missing_by: dict[str, Bools] = {}
         unseen_by: dict[str, Bools] = {}
         for f, a in self.keys:
             factor = self.factors[f]
-            view = rows if a < 0 else rows.replacing(self.actions.taken(np.full(len(rows), a)))
-            value, name = factor.expression.evaluate(view, factor.state), factor.expression.name
+            value, name = self.evaluate((f, a), rows), factor.expression.name
             values[f, a] = factor.read(value, strict)
             missing_by |= {key: missing_by.get(key, False) | gone for key, gone in value.missing_by.items()}
             if factor.levels is not None and (unseen := np.isnan(values[f, a][:, 0]) & ~value.missing).any():

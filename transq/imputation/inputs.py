@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from ..formula import Encoder
 from ..trajectories import Column, Rows
 
 Key = tuple[str, int]  # a column, and how many stages back it is read
-# A category with more levels may identify subjects. It predicts nothing, and its terms are filled by their means.
+MOST_CODES = (
+    6  # numbers with no more distinct values are a category, so that a term such as `grade == 3` can hold
+)
+# Text with more values may identify subjects. Unless the formula makes it a category, it is neither filled nor used.
 MOST_LEVELS = 50
 
 
@@ -29,6 +32,10 @@ class Input:
     lag: int
     levels: tuple[Any, ...] | None  # None for a number
     is_filled: bool  # otherwise it only predicts the others
+
+    @property
+    def key(self) -> Key:
+        return self.name, self.lag
 
     @property
     def label(self) -> str:
@@ -57,8 +64,6 @@ class Input:
         if self.levels is None:
             numbers = recorded.numbers()
             return recorded if numbers is None else Column(np.where(is_filled, values[:, 0], numbers))
-        if not self.levels:
-            return recorded
         likeliest = np.argmax(np.nan_to_num(values), axis=1)
         if recorded.levels is None and all(type(level) in (int, float) for level in self.levels):
             return Column(np.where(is_filled, np.array(self.levels, float)[likeliest], recorded.values))
@@ -86,21 +91,21 @@ def inputs_of(
     helpers: Iterable[Key],
 ) -> list[Input]:
     """What the terms read, but for the columns that are `unknown` before the decision; and then any `helpers`."""
-    n_levels: dict[Key, int] = {}  # the most by which a term codes it
+    is_category: dict[Key, bool] = {}  # whether some term is that column's own levels
     for factor in encoder.factors:
-        variables = factor.expression.variables
-        for key in (v[:2] for v in variables if v.lag or v.name not in unknown):
-            n_levels[key] = max(n_levels.get(key, 0), len(factor.levels or ()) * (len(variables) == 1))
+        for key in (v[:2] for v in factor.expression.variables if v.lag or v.name not in unknown):
+            is_plain = factor.levels is not None and factor.expression.powers == {key: 1}
+            is_category[key] = is_category.get(key, False) or is_plain
     found = []
-    for name, lag in dict.fromkeys([*n_levels, *helpers]):
-        each = Input(name, lag, _levels(rows.get(name, lag), n_levels.get((name, lag), 0)), False)
-        found.append(replace(each, is_filled=(name, lag) in n_levels and name not in never_filled))
+    for name, lag in dict.fromkeys([*is_category, *helpers]):
+        levels = _levels(rows.get(name, lag), is_category.get((name, lag), False))
+        is_filled = (name, lag) in is_category and name not in never_filled and levels != ()
+        found.append(Input(name, lag, levels, is_filled))
     return found
 
 
-def _levels(column: Column, n_coded: int) -> tuple[Any, ...] | None:
-    """Numbers are levels if there are two of them, or if a term codes each by a level."""
-    if column.levels is None and len(np.unique(column.values[~column.missing])) not in (2, n_coded or 2):
+def _levels(column: Column, is_category: bool) -> tuple[Any, ...] | None:
+    n_values = len(np.unique(column.values[~column.missing]))
+    if column.levels is None and not is_category and not 0 < n_values <= MOST_CODES:
         return None
-    levels = column.categorical().present_levels()
-    return tuple(levels) if len(levels) <= MOST_LEVELS else ()
+    return tuple(column.categorical().present_levels()) if is_category or n_values <= MOST_LEVELS else ()

@@ -11,11 +11,12 @@ is filled by its mean, and takes on no spread that could pass for a measurement.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..solvers.compiling import compiled
 
 # Where gaps depend on other columns, the recorded values' moments are biased. Each round fills the gaps and takes the
@@ -25,6 +26,7 @@ MOST_PREDICTORS = 15  # of one gap. More seldom add anything, and the time grows
 # A predictor needs this share of its variance to be left by those already chosen, a variance inflation factor of 20.
 # Correlations that come from different rows are too rough for less.
 LEAST_TOLERANCE = 0.05
+N_SLICES = 19  # of a column's values, over which a curved term is averaged. It is prime: see `terms`
 _NOTHING_LEFT = 1e-6  # of a column's variance
 
 
@@ -36,6 +38,9 @@ class Moments:
     spread: Floats  # the standard deviation; 1 for a constant
     low: Floats  # the recorded range, which a filled value never leaves
     high: Floats
+    deviations: (
+        Floats  # slices by columns: the mean of each equal slice of the recorded values, less that of all
+    )
     correlation: Floats
     pairs: Floats  # how many rows record both
     n_variables: int  # a factor counts once, however many columns it has
@@ -53,7 +58,8 @@ class Moments:
         centred = np.nan_to_num(x - mean)
         products, squares = centred.T * w @ centred, (centred**2).T * w @ recorded
         spread = np.where(high > low, np.sqrt(np.diag(products) / counts), 1.0)
-        found = cls(mean, spread, low, high, _correlation(products, squares), pairs, n_variables)
+        deviations = _slice_means(np.repeat(x - mean, w.astype(np.int64), axis=0))
+        found = cls(mean, spread, low, high, deviations, _correlation(products, squares), pairs, n_variables)
         for _ in range(MOST_ROUNDS if is_gap.any() else 0):
             before, found = found, found._with_gaps_filled(x, w, is_gap)
             if np.nanmax(np.abs(found.mean - before.mean) / found.spread * np.sqrt(counts)) < 1:
@@ -83,13 +89,13 @@ class Moments:
         filled, unexplained = _fill(z, np.ascontiguousarray(is_gap), self.correlation, self.pairs, penalty)
         return np.nan_to_num(filled), unexplained * (self.high > self.low)
 
-    def filled(self, x: Floats, wanted: Bools) -> Floats:
-        """The rows, with the gaps filled in those of the `wanted` columns that it knows."""
+    def filled(self, x: Floats, wanted: Bools) -> tuple[Floats, Floats]:
+        """The rows, with the gaps filled in those of the `wanted` columns that it knows; and each one's `1 - R^2`."""
         is_gap = np.isnan(x) & wanted & ~np.isnan(self.mean)
         if not is_gap.any():
-            return x
-        estimates = self.mean + self.spread * self._regressed(x, is_gap)[0]
-        return np.where(is_gap, np.clip(estimates, self.low, self.high), x)
+            return x, np.zeros(x.shape)
+        z, unexplained = self._regressed(x, is_gap)
+        return np.where(is_gap, np.clip(self.mean + self.spread * z, self.low, self.high), x), unexplained
 
     def slopes(self, j: int, is_missing: Bools) -> Floats:
         """The coefficients b that fill column j in a row which lacks these columns, j among them."""
@@ -98,6 +104,44 @@ class Moments:
         is_gap[:, j] = True
         steps = self._regressed(unit_steps, is_gap)[0][:, j]
         return steps * self.spread[j] / self.spread
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some rows with their gaps filled, and how uncertain those are. The last three are as in `Moments`."""
+
+    values: Floats
+    scale: Floats  # sqrt(1 - R^2) in a gap, and otherwise 0
+    deviations: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, x: Floats, wanted: Bools, models: Sequence[Moments]) -> Estimates:
+        """Each column is filled by the first of the models that knows it."""
+        unexplained = np.zeros(x.shape)
+        for model in models:
+            x, own = model.filled(x, wanted)
+            unexplained += own
+        first = np.argmax([~np.isnan(model.mean) for model in models], axis=0)
+        by_model = ([getattr(model, name) for model in models] for name in ("deviations", "low", "high"))
+        return cls(x, np.sqrt(unexplained), *(np.choose(first, each) for each in by_model))
+
+    def take(self, rows: Ints, columns: Ints) -> Estimates:
+        cells = np.ix_(rows, columns)
+        by_column = (self.deviations[:, columns], self.low[columns], self.high[columns])
+        return Estimates(self.values[cells], self.scale[cells], *by_column)
+
+
+def _slice_means(x: Floats) -> Floats:
+    """Slices by columns. A value that straddles two slices is shared between them; a column without any has 0."""
+    found = np.zeros((N_SLICES, x.shape[1]))
+    for j, column in enumerate(np.sort(x.T, axis=1)):
+        sums = np.append(0, np.cumsum(column[~np.isnan(column)]))
+        if n := len(sums) - 1:
+            ends = np.arange(N_SLICES + 1) * (n / N_SLICES)
+            found[:, j] = np.diff(np.interp(ends, np.arange(n + 1), sums)) * N_SLICES / n
+    return found
 
 
 def _correlation(products: Floats, squares: Floats) -> Floats:

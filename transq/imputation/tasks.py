@@ -14,13 +14,15 @@ import numpy as np
 from ..arrays import FEWEST_TO_TELL, Bools, Floats, Ints
 from ..formula.encoder import Encoded
 from ..solvers import Design
-from .gaps import Gaps, Imputer, Model
+from .gaps import Gaps, Imputer
 from .inputs import indicators
 from .moments import Moments
 
 # Confounders are selected as if there were this many times the variables. A trial of 80 then shows one in under 1% of
 # stages. One that is missed is weak beside that task's standard errors.
 CONFOUNDER_CAUTION = 5
+# The target's own mean of so few values is rough, but is in the target's units, which a source's may not be.
+FEWEST_IN_TARGET = 3
 
 
 @dataclass(frozen=True)
@@ -49,23 +51,19 @@ class Filling:
     def imputer(self) -> Imputer:
         if self.given is not None:
             return self.given
-        models = [self._model(0)]
-        if self._is_incomplete(models[0]):
-            models.append(self.recorded.learn(self.copies, 1))
+        models = [self._model(self.task == 0, FEWEST_IN_TARGET)]
+        if np.isnan(models[0].mean[self.recorded.is_wanted]).any():
+            models.append(self._model(self.task >= 0, 1))
         return Imputer(self.recorded.inputs, models)
 
-    def _model(self, task: int) -> Model:
-        return self.recorded.learn(self.copies * (self.task == task), FEWEST_TO_TELL)
-
-    def _is_incomplete(self, model: Model) -> bool:
-        lacks_column = np.isnan(model.moments.mean[self.recorded.is_wanted]).any()
-        return bool(lacks_column or any(np.isnan(coef).any() for coef in model.projections))
+    def _model(self, rows: Bools, fewest: int) -> Moments:
+        return Moments.learn(self.recorded.values, self.copies * rows, fewest, len(self.recorded.inputs))
 
     @cached_property
     def filled(self) -> Gaps:
         parts = []
         for task in self.tasks_with_gaps:
-            own = [self._model(task)] if task else []
+            own = [self._model(self.task == task, FEWEST_TO_TELL)] if task else []
             parts.append((np.flatnonzero(self.task == task), [*own, *self.imputer.models]))
         return self.recorded.filled(parts)
 
@@ -91,10 +89,16 @@ class Filling:
         }
 
     def lacked_by(self, task: int) -> Bools:
-        """By input, whether most of the task's rows lack it, and too few have it for a model of their own."""
+        """By input, whether it was filled in most of the task's rows."""
         is_filled = self.recorded.is_filled[(self.task == task) & (self.copies > 0)]
-        n_filled, n_recorded = is_filled.sum(axis=0), (~is_filled).sum(axis=0)
-        return (n_recorded < FEWEST_TO_TELL) & (n_filled > n_recorded)
+        return np.asarray(2 * is_filled.sum(axis=0) > len(is_filled))
+
+    @property
+    def is_borrowed(self) -> Bools:
+        """By input, whether the target's own gaps in it are filled from all the tasks."""
+        gaps, mean = self.recorded, self.imputer.models[0].mean
+        is_unknown = np.array([np.isnan(mean[columns]).any() for columns in gaps.columns], bool)
+        return is_unknown & gaps.is_filled[self.task == 0].any(axis=0)
 
     def confounders(self, task: int) -> Bools:
         """By input, whether forward selection takes it to predict some action in this task."""
@@ -115,5 +119,6 @@ class Filling:
         found, is_filled = np.zeros(len(self.task), bool), self.recorded.is_filled
         for task in self.tasks_with_gaps:
             rows = self.task == task
-            found[rows] = is_filled[rows][:, self.confounders(task) & ~self.lacked_by(task)].any(axis=1)
+            is_recorded = (~is_filled[rows & (self.copies > 0)]).sum(axis=0) >= FEWEST_TO_TELL
+            found[rows] = is_filled[rows][:, self.confounders(task) & is_recorded].any(axis=1)
         return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
@@ -78,9 +78,17 @@ class Assignment:
     chances: Floats | None = None  # rows by actions
     taken: Floats | None = None  # the probability of the action taken, where the others' are unknown
     tilt: Floats | None = None  # rows by actions: a factor of the rows' weights that depends on the action
+    is_fitted: Bools | None = None  # by row, whether `by_task` had its probabilities fitted beforehand
 
     def take(self, rows: Ints) -> Assignment:
-        return Assignment(*(None if values is None else values[rows] for values in vars(self).values()))
+        return replace(
+            self, **{name: values[rows] for name, values in vars(self).items() if values is not None}
+        )
+
+    def kind(self, rows: Any = slice(None)) -> str:
+        """Whether these rows' propensities are "fitted" or "given"."""
+        is_fitted = self.covariates is not None or (self.is_fitted is not None and self.is_fitted[rows].any())
+        return "fitted" if is_fitted else "given"
 
     def varies(self, action: Ints) -> bool:
         """Whether an action's propensity may differ between these rows."""

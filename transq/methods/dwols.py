@@ -65,7 +65,7 @@ class DWOLS(Method):
         weights[rows] = sample.weights[rows] * overlap.weights
         fit = OLS().fit(replace(sample, weights=weights, moments=None))
         fit.tuned = None  # each refit weights its own rows
-        fit.details.propensities = "given" if assignment.covariates is None else "fitted"
+        fit.details.propensities = assignment.kind(rows)
         if (
             overlap.x.size
             and overlap.weights.mean() * len(np.unique(sample.design.action[rows])) < LEAST_OVERLAP

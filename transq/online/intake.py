@@ -15,7 +15,7 @@ from ..errors import TransQError, few, show, suggestion
 from ..formula import Expression, Vocabulary
 from ..study import StageModel
 from ..study.assemble import read_reward
-from ..study.gaps import rewards_and_actions
+from ..study.gaps import fillable_columns
 from ..study.survival import is_survival
 from ..trajectories import Actions, Rows, Table, Trajectories, label_key, read_actions, read_column
 from .frames import objects, plain_value
@@ -52,8 +52,7 @@ class Intake:
                 "the time lived in each stage the reward."
             )
         self.models, self._id, self._actions = models, id, actions
-        read = {v.name for model in models for factor in model.factors for v in factor.variables}
-        self._fillable = read - rewards_and_actions(models, is_long=True) if imputes else set()
+        self._fillable = fillable_columns(models, is_long=True) if imputes else set()
         # By stage, the columns read by it or by a later lag, and whether a decision needs their values.
         self.needed: list[dict[str, bool]] = [dict.fromkeys(model.action, False) for model in models]
         self._bare: set[str] = set()  # used as a term, so that its type decides its coding

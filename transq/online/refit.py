@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from ..errors import TransQError, few, holding_warnings, show, warn
 from ..fit import Fit
 from ..results.notices import NO_TARGET_ROWS
 from ..results.tables import require_coefficients
+from ..study.gaps import IMPUTE, fillable_columns
 from ..trajectories import Rows, Table, find_label, read_actions
 from .log import Row
 from .plan import Plan
@@ -41,13 +43,15 @@ def start_from_source(plan: Plan) -> Fit | None:
     """Raise now whatever the source would raise at the first fit. An agent that does not explore gets that fit."""
     frame = plan.training_frame([])
     call = _call(plan, frame)
+    if _lacks_a_covariate(plan, frame):  # only the agent's own episodes can show what to impute
+        taken = read_actions(
+            Rows(Table(frame, plan.action_columns), np.arange(len(frame))), plan.action_columns
+        )
+        _refuse_other_actions("The source", taken.labels, [label for own in plan.actions for label in own])
+        return None
     prepared = call.prepare(frame, plan.scope, plan.stages, is_growing=True)
     for stage, actions, coding in zip(plan.stages, plan.actions, prepared.codings, strict=True):
-        if foreign := [label for label in coding.labels if find_label(label, actions) is None]:
-            raise TransQError(
-                f"At stage {show(stage)} the source took action {few(foreign)}, but actions= lists {few(actions, 10)}. "
-                "Recode the source, or list every action and close some with feasible=."
-            )
+        _refuse_other_actions(f"At stage {show(stage)} the source", coding.labels, actions)
     uses_sources = any(method.uses_sources for method in call.methods(prepared))
     if plan.explore or not (uses_sources or (prepared.trajectories.task == 0).any()):
         return None
@@ -57,6 +61,22 @@ def start_from_source(plan: Plan) -> Fit | None:
         if notice.topic != NO_TARGET_ROWS:  # as was asked
             warn(*notice)
     return fit
+
+
+def _lacks_a_covariate(plan: Plan, frame: pd.DataFrame) -> bool:
+    """Whether the source never recorded a column that is to be imputed."""
+    if plan.call.missing != IMPUTE:
+        return False
+    models, table = plan.call.models(plan.stages, plan.columns, plan.scope), Table(frame, plan.action_columns)
+    return any(table.column(name).missing.all() for name in fillable_columns(models, is_long=True))
+
+
+def _refuse_other_actions(who: str, taken: Sequence[Any], actions: Sequence[Any]) -> None:
+    if foreign := [label for label in taken if find_label(label, actions) is None]:
+        raise TransQError(
+            f"{who} took action {few(foreign)}, but actions= lists {few(dict.fromkeys(actions), 10)}. "
+            "Recode the source, or list every action and close some with feasible=."
+        )
 
 
 def draws_for(plan: Plan, fit: Fit | None, n_finished: int) -> list[Floats] | None:

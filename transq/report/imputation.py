@@ -89,8 +89,8 @@ def filling_sections(fit: Results, t: int) -> list[Section]:
     numeric.sort(key=lambda i: -sum(filled.get(imputer.inputs[i].label, [])))
     rows = [[imputer.inputs[i].label, _equation(imputer, i)] for i in numeric[:_MOST_COLUMNS]]
     text = (
-        "A filled value stays within the recorded range. For several gaps at once, or one in a category, use "
-        "recommend(); imputed() then gives the values."
+        "A filled value stays within the recorded range. For several gaps at once, or one in a category or a curved "
+        "term, use recommend(), which averages over the possible values."
     )
     return [
         Section(
@@ -101,7 +101,7 @@ def filling_sections(fit: Results, t: int) -> list[Section]:
 
 def _equation(imputer: Imputer, i: int) -> str:
     (j,) = columns_of(imputer.inputs)[i]
-    moments = next((m.moments for m in imputer.models if not np.isnan(m.moments.mean[j])), None)
+    moments = next((each for each in imputer.models if not np.isnan(each.mean[j])), None)
     if moments is None:
         return "-"
     words = [

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from typing import Any
 
 import numpy as np
 
 from ..arrays import thinned
-from ..errors import Notice, TransQError, show
-from ..study import ByStage
+from ..errors import Notice, TransQError, holding_warnings, show
+from ..study import ByStage, Prepared
 from ..trajectories.weights import names_columns
 from .notices import notes_on, warnings_on
 from .policy import Rule, best_action
@@ -32,7 +33,11 @@ def draw_up(
     if not any(at_stage.fit.is_fitted for at_stage in learnt):
         target = show(prepared.trajectories.layout.tasks[0])
         raise TransQError(f"The target {target} has no complete row with a weight at any stage.")
-    stages = [_stage_record(training, t, rule) for t, rule in enumerate(training.policy.rules)]
+    given = {"propensity": propensities, "censoring": censoring}
+    stages = [
+        _stage_record(training, t, rule, _filled(prepared, t, given))
+        for t, rule in enumerate(training.policy.rules)
+    ]
     entry, w = prepared.at_entry([at_stage.value for at_stage in learnt]), prepared.subject_weights
     valued = (prepared.trajectories.task == 0) & np.isfinite(entry) & (w > 0)
     notices = warnings_on(training, stages)
@@ -56,7 +61,17 @@ def draw_up(
     return record, notices
 
 
-def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
+def _filled(prepared: Prepared, t: int, given: dict[str, ByStage | None]) -> dict[str, list[int]]:
+    """By column and task, the values imputed in the stage's formula, or else in one of these arguments'."""
+    if t not in prepared.fillings:
+        return {}
+    with holding_warnings():  # they came when the formulas were first read
+        others = [each for name, own in given.items() if own for each in own.fillings(name, prepared, t)]
+    counts = (filling.counts(prepared.arrays.n_tasks) for filling in [prepared.fillings[t], *others])
+    return dict(ChainMap(*counts))
+
+
+def _stage_record(training: Training, t: int, rule: Rule, filled: dict[str, list[int]]) -> StageRecord:
     prepared, learnt = training.prepared, training.learnt[t]
     stage, n_tasks = learnt.stage, prepared.arrays.n_tasks
     weights = prepared.weights[prepared.subjects[t], t]
@@ -75,6 +90,6 @@ def _stage_record(training: Training, t: int, rule: Rule) -> StageRecord:
         tied=float(shares[n_best > 1].sum()),
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
         profile=profile_of(rule, learnt, prepared.recorded_design(t)),
-        filled=prepared.fillings[t].counts(n_tasks) if t in prepared.fillings else {},
+        filled=filled,
         unsupported=float(shares[is_changed].sum()),
     )

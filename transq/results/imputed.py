@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Bools
 from ..errors import count, show
 from ..imputation import Gaps
 from ..trajectories.columns import plain
@@ -22,11 +23,10 @@ def imputed_table(by_stage: Mapping[Any, Gaps]) -> pd.DataFrame:
     for stage, gaps in by_stage.items():
         completed, index = gaps.completed_rows, gaps.rows.table.frame.index
         for each, is_filled in zip(gaps.inputs, gaps.is_filled.T, strict=True):
-            if is_filled.any() and each.name in completed.table:
+            if is_filled.any():
                 column = completed.get(each.name, each.lag).take(is_filled)
-                values: Any = column.values.tolist()
-                if column.levels is not None:
-                    values = [value if np.isnan(value) else column.levels[int(value)] for value in values]
+                levels, numbers = column.levels, column.values.tolist()
+                values = numbers if levels is None else [levels[int(code)] for code in numbers]
                 rows = gaps.rows.positions[is_filled].tolist()
                 cells += [(row, stage, each.label, value) for row, value in zip(rows, values, strict=True)]
     table = pd.DataFrame(cells, columns=["row", "stage", "column", "value"]).sort_values("row", kind="stable")
@@ -38,6 +38,12 @@ def with_values(table: pd.DataFrame) -> str:
     values = (f"{value:.4g}" if isinstance(value, float) else show(plain(value)) for value in table["value"])
     pairs = ", ".join(f"{name} as {value}" for name, value in zip(table["column"], values, strict=True))
     return f"the advice rests on imputed values. It takes {pairs}."
+
+
+def blank_rows(gaps: Gaps, earlier: Collection[str]) -> Bools:
+    """The rows that lack every covariate which is new at their stage. The `earlier` columns are not."""
+    is_new = [each.is_filled and not each.lag and each.name not in earlier for each in gaps.inputs]
+    return np.asarray(gaps.is_filled[:, is_new].all(axis=1) & any(is_new))
 
 
 def what_was_filled(by_stage: Sequence[Gaps]) -> str:

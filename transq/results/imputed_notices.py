@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import FEWEST_TO_TELL
 from ..errors import Notice, few, show
 from .training import Training
 
@@ -16,26 +15,27 @@ def lacked_columns(training: Training) -> list[Notice]:
     confounders: dict[str, dict[int, None]] = {}
     for t, filling in training.prepared.with_gaps.items():
         labels = np.array([each.label for each in filling.recorded.inputs])
-        if np.count_nonzero(filling.copies[filling.task == 0]) >= FEWEST_TO_TELL:
-            by_target |= dict.fromkeys(labels[filling.lacked_by(0)].tolist())
+        by_target |= dict.fromkeys(labels[filling.is_borrowed].tolist())
         used = np.unique(filling.task[training.learnt[t].offered > 0]).tolist()
         lacked = {k: own for k in used if k and (own := filling.lacked_by(k)).any()}
         is_confounder = filling.confounders(0) if lacked else False
         for k, own in lacked.items():
-            for name in labels[own & is_confounder].tolist():
+            is_kept = filling.recorded.is_filled[(filling.task == k) & ~filling.is_unadjusted].any(axis=0)
+            for name in labels[own & is_confounder & is_kept].tolist():
                 confounders.setdefault(name, {})[k] = None
     notices = []
     if by_target:
-        text = (
-            f"The target {show(tasks[0])} never, or hardly ever, recorded {few(by_target)}. Its values are imputed "
-            "from the sources, so what the fit says of that column rests on them alone, and the target cannot check "
-            "it. Unless new subjects will have it, leave it out of the formula."
-        )
+        text = f"The target {show(tasks[0])} never, or hardly ever, recorded {few(by_target)}. "
+        if len(tasks) > 1:
+            text += (
+                "Its values are imputed from the sources, in their units, and the target cannot check them. "
+            )
+        text += "Unless new subjects will have that column, leave it out of the formula."
         notices.append(Notice(text, "lacked by the target"))
     for name, sources in confounders.items():
         text = (
-            f"{name} predicts the action in the target, and source {few(tasks[k] for k in sources)} never recorded "
-            "it. Unless that source was randomised, its effects are confounded, which imputation cannot mend."
+            f"{name} predicts the action in the target, and source {few(tasks[k] for k in sources)} lacks most or all "
+            "of it. Unless that source was randomised, its effects are confounded, which imputation cannot mend."
         )
         notices.append(Notice(text, f"lacked confounder {name}"))
     return notices

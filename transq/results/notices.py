@@ -16,7 +16,7 @@ from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why, recording_notices
 from ..study.follow_up import FollowUp
-from ..study.gaps import rewards_and_actions
+from ..study.gaps import fillable_columns
 from ..study.lost_effects import lost_effects
 from ..study.strata import FEWEST_IN_STRATUM
 from .events import scarce_outcomes, separates
@@ -65,8 +65,8 @@ def _lost_rows(training: Training) -> list[Notice]:
 
 def _can_be_filled(prepared: Prepared, causes: Iterable[Cause]) -> bool:
     models = [coding.model for coding in prepared.codings]
-    never = rewards_and_actions(models, prepared.trajectories.layout.is_long)
-    names = {v.cause for model in models for f in model.factors for v in f.variables if v.name not in never}
+    fillable = fillable_columns(models, prepared.trajectories.layout.is_long)
+    names = {*fillable, *(f"lag({name})" for name in fillable)}
     return any(cause.why is Why.MISSING and cause.name in names for cause in causes)
 
 

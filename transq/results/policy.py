@@ -22,7 +22,7 @@ from ..study import StageCoding
 from ..trajectories import Layout, Rows, Table, Trajectories, as_frame, explaining, locate_new
 from ..trajectories.columns import label_key
 from ..trajectories.layout import find_label
-from .imputed import imputed_table, what_was_filled
+from .imputed import blank_rows, imputed_table, what_was_filled
 
 
 def best_action(q: Floats, sign: int) -> Ints:
@@ -198,9 +198,20 @@ class Policy:
 
     def warn_of_gaps(self, parts: Sequence[tuple[int, Rows]]) -> None:
         with holding_warnings():  # scoring the rows gives those
-            found = [self.rules[t].gaps(rows) for t, rows in parts]
-        if text := what_was_filled([gaps for gaps in found if gaps]):
-            warn(f"{text} imputed(new) lists the values.")
+            found = {t: gaps for t, rows in parts if (gaps := self.rules[t].gaps(rows))}
+        if not (text := what_was_filled(list(found.values()))):
+            return
+        for t, gaps in found.items():
+            before = () if self.layout.is_long else self.rules[:t]
+            earlier = {v.name for rule in before for f in rule.coding.model.factors for v in f.variables}
+            if t and (is_blank := blank_rows(gaps, earlier)).any():
+                text += (
+                    f" At stage {show(self.layout.stages[t])} nothing new is recorded for "
+                    f"{count(int(is_blank.sum()), 'row')} ({gaps.rows.describe(is_blank)}): leave out any subject who "
+                    "had ended by then."
+                )
+                break
+        warn(f"{text} imputed(new) lists the values.")
 
     def _check_history(self, t: int, rows: Rows) -> None:
         for expression in self.rules[t].coding.model.inputs:

@@ -101,7 +101,8 @@ class TreeRule(Rule):
         return cls(coding, aim, candidates, saw_no_decision, root or Leaf((), 0, 0.0))
 
     def gaps(self, rows: Rows) -> Gaps | None:
-        return self.coding.imputer.completed(rows) if self.coding.imputer else None
+        encoder, imputer = self.coding.encoder, self.coding.imputer
+        return imputer.fill_columns(encoder, rows) if encoder and imputer else None
 
     def q_values(self, rows: Rows, supported: bool = False) -> Floats:
         """Numbers that put a row's feasible actions in its leaf's order."""

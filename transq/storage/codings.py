@@ -14,7 +14,7 @@ from ..study import StageCoding, StageModel
 from ..trajectories import Actions, Column
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .functions import Functions
-from .imputers import IMPUTER, check_imputer
+from .imputers import IMPUTER
 from .values import INTEGER, LABELS, MATRIX, NUMBERS, TEXT, VALUE, VECTOR
 
 _COLUMN = fields(Column, {"values": VECTOR, "levels": optional(LABELS)})
@@ -118,6 +118,5 @@ def _checked(model: StageModel, encoder: Encoder | None, imputer: Imputer | None
                 expect(matches, "a contrast does not match its levels")
         width = sum(math.prod(encoder.widths(subterm)) for subterm in encoder.subterms)
         expect(width == len(encoder.names), "the terms do not match the columns")
-    if imputer is not None:
-        check_imputer(imputer, encoder)
+    expect(imputer is None or encoder is not None, "an imputation has no terms")
     return StageCoding(model, encoder, imputer=imputer)

@@ -244,6 +244,7 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools, never_filled: set
             )
         lacking = expression.missing_inputs(rows)
         if lacking and never_filled is not None and expression not in model.feasibility.expressions:
+            _refuse_unrecorded({name: gone[complete] for name, gone in lacking.items()})
             needed = {v.cause for v in expression.variables if v.name in never_filled}
             lacking = {name: gone for name, gone in lacking.items() if name in needed}
         causes |= lacking
@@ -259,6 +260,14 @@ def learn_coding(model: StageModel, rows: Rows, usable: Bools, never_filled: set
     known = rows.take(complete)
     model.feasibility.check_row_wise(known)
     return StageCoding(model, learn_encoder(model.terms, known, read_actions(known, model.action), len(rows)))
+
+
+def _refuse_unrecorded(lacking: dict[str, Bools]) -> None:
+    for name in (name for name, gone in lacking.items() if gone.size and gone.all()):
+        raise TransQError(
+            f"No task recorded {name} at this stage, so there is nothing to impute it from. If it does not change, "
+            "repeat it in each of a subject's rows. Otherwise give this stage its own formula."
+        )
 
 
 def encode_stage(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, any_of
-from ..errors import TransQError
+from ..errors import TransQError, show, warn
 from ..formula import Expression, Scope, Texts, Vocabulary, learn_encoder, parse_formula
 from ..formula.parse import Term
+from ..imputation import Filling
 from ..trajectories import Actions, Rows, as_column, per_stage
 from ..trajectories.weights import is_by_row
 from .by_task import ByTask, entries
@@ -52,6 +54,16 @@ class ByStage:
         return any(
             not isinstance(each, str | numbers.Real | Mapping | ByTask | None) for each in self.by_stage
         )
+
+    def fillings(self, name: str, prepared: Prepared, t: int) -> list[Filling]:
+        """Of the stage's formulas in which something is imputed. `name` is the argument's."""
+        texts = (
+            each
+            for each in entries([self.by_stage[t]])
+            if is_formula(each, prepared.trajectories.table.names)
+        )
+        terms = (terms_at(name, text, t, prepared.rows(t), self.scope) for text in texts)
+        return [filling for each in terms if (filling := filled_terms(each, prepared, t))]
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # the scope may hold lambdas and modules
@@ -106,6 +118,8 @@ def covariates(
     """
     if filling := filled_terms(terms, prepared, t):
         encoded = filling.encoded
+        if are_confounders:
+            _warn_of_lacked_confounders(filling, prepared.trajectories.layout.tasks, at)
         is_known = encoded.complete & ~filling.is_unadjusted if are_confounders else encoded.complete
         return np.where(is_known[:, None], encoded.design.under(0).dense(), np.nan)[at]
     rows = prepared.rows(t).take(at)
@@ -116,3 +130,14 @@ def covariates(
     encoder = learn_encoder(list(terms) or [()], rows.take(complete), Actions((0,), {}), len(rows))
     encoded = encoder.encode(rows, strict=False)
     return np.where(encoded.complete[:, None], encoded.design.dense(), np.nan)
+
+
+def _warn_of_lacked_confounders(filling: Filling, tasks: Sequence[Any], at: Ints | slice) -> None:
+    for k in np.unique(filling.task[at]).tolist():
+        is_kept = filling.recorded.is_filled[(filling.task == k) & ~filling.is_unadjusted].any(axis=0)
+        for each in itertools.compress(filling.recorded.inputs, filling.lacked_by(k) & is_kept):
+            warn(
+                f"The propensity formula reads {each.label}, of which task {show(tasks[k])} lacks most or all. An "
+                "imputed value cannot adjust for it, so if it decided the action there, the results are confounded.",
+                topic=f"task {k} lacks the confounder {each.label}",
+            )

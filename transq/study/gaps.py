@@ -30,6 +30,11 @@ def rewards_and_actions(models: Specification, is_long: bool) -> set[str]:
     return found
 
 
+def fillable_columns(models: Specification, is_long: bool) -> set[str]:
+    read = {v.name for model in models for factor in model.factors for v in factor.variables}
+    return read - rewards_and_actions(models, is_long)
+
+
 def _history(models: Specification, t: int, is_long: bool) -> list[Key]:
     """The previous stage's action and covariates. They help to fill this stage's, even if its formula omits them."""
     if not t:

@@ -63,14 +63,15 @@ def with_propensities(
         rows = np.flatnonzero((stage.weights > 0) & ((stage.task == 0) | (is_used[t] and with_sources)))
         if given.by_stage[t] is None or not rows.size:
             continue
-        decisions, entry = Decisions(prepared, t, rows), given.by_stage[t]
+        decisions, entry, is_fitted = Decisions(prepared, t, rows), given.by_stage[t], None
         if isinstance(entry, ByTask):
-            found = _from_each_task(entry.in_order(prepared.trajectories.layout), decisions, given.scope)
+            each, columns = entry.in_order(prepared.trajectories.layout), prepared.trajectories.table.names
+            found = _from_each_task(each, decisions, given.scope)
+            is_fitted = np.array([own is None or is_formula(own, columns) for own in each])[stage.task]
         else:
             found = completed(read_propensity(entry, decisions, given.scope), decisions)
-        if is_contradicted(
-            found, decisions, stage.design.states[rows], stage.weights[rows], stage.task[rows]
-        ):
+        w = stage.weights if is_fitted is None else stage.weights * ~is_fitted
+        if is_contradicted(found, decisions, stage.design.states[rows], w[rows], stage.task[rows]):
             contradicted.append(prepared.trajectories.layout.stages[t])
         if is_used[t]:
             ((name, values),) = ((name, values) for name, values in vars(found).items() if values is not None)
@@ -82,7 +83,9 @@ def with_propensities(
                     f"The propensity is missing in every row of stage {show(prepared.trajectories.layout.stages[t])}."
                 )
             weights = np.where(is_unknown, 0.0, stage.weights)
-            stages[t] = replace(stage, weights=weights, assignment=Assignment(**{name: laid_out}))
+            stages[t] = replace(
+                stage, weights=weights, assignment=Assignment(**{name: laid_out}, is_fitted=is_fitted)
+            )
             reasons[t] = reasons[t] | {Cause(Why.MISSING, "propensity"): is_unknown}
     if contradicted:
         warn(contradiction(contradicted))

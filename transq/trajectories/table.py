@@ -120,7 +120,7 @@ class Rows:
         return Rows(self.table, self.positions, self.previous, self.replaced)
 
     def replacing(self, columns: Mapping[str, Column]) -> Rows:
-        return Rows(self.table, self.positions, self.previous, columns)
+        return Rows(self.table, self.positions, self.previous, columns, self.filled)
 
     def _back(self, lag: int) -> Ints:
         positions = self.positions

@@ -52,11 +52,12 @@ def task_propensities(decisions: Decisions, rows: Ints) -> Propensities:
     if given is not None and given.taken is not None:
         taken = np.where(np.isfinite(given.taken[rows]), given.taken[rows], 1)
         even = among(np.ones(is_open.shape[1]), is_open)
-        return Propensities(taken, None, 1 / taken, even, none, no_scores, "given")
+        return Propensities(taken, None, 1 / taken, even, none, no_scores, given.kind(rows))
 
     by_action, confounders, scores, kind = is_open * 1.0, none, no_scores, "given"
     if given is not None and given.chances is not None:
         by_action = among(np.nan_to_num(given.chances[rows], nan=1.0), is_open)
+        kind = given.kind(rows)
     else:
         if given is not None and given.covariates is not None:
             x = given.covariates[rows]

@@ -107,7 +107,7 @@ class Scored:
             & stage.allowed.any(axis=1)
             & (np.isfinite(stage.reward) | is_lost[prepared.subjects[t]])
         )
-        if t in prepared.fillings:
+        if t in prepared.fillings and not self._needs_propensity:  # the regressions alone then adjust
             usable &= ~prepared.fillings[t].is_unadjusted
         rows = np.flatnonzero(self.kept[prepared.subjects[t]] & usable)
         if not rows.size or not self._needs_propensity:

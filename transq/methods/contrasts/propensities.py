@@ -76,7 +76,7 @@ def _as_given(sample: Sample, rows: Ints, choices: Choices, fitted: Fitted) -> P
         known *= given.tilt[rows]
     known /= known.sum(axis=1, keepdims=True)
     found.by_action[rows] = known
-    return replace(found, weights=weights, kind="given")
+    return replace(found, weights=weights, kind=given.kind(rows))
 
 
 def balancing_weights(sample: Sample) -> Floats | None:
