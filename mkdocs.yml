@@ -50,6 +50,7 @@ nav:
       - vignettes/coming-from-r.md
       - vignettes/transfer.md
       - vignettes/incomplete.md
+      - vignettes/curved.md
       - vignettes/effects.md
       - vignettes/inference.md
       - vignettes/observational.md
@@ -65,6 +66,7 @@ nav:
       - docs/rules.md
       - docs/methods.md
       - docs/contrasts.md
+      - docs/learner.md
       - docs/confounding.md
       - docs/inference.md
       - docs/online.md

@@ -77,7 +77,23 @@ def learnt(args: argparse.Namespace) -> None:
         print_table(f'Learnt policies with align="{align}": mean (standard error) of {args.runs} runs', rows)
 
 
-PARTS = {"known": known, "learnt": learnt}
+def _with_learner(seed: int) -> dict[str, float]:
+    (target, source), n = tasks(), TARGET_SIZES[-1]
+    study = tq.sepsis.simulate({"target": (target, n), "source": (source, SOURCE_SIZE)}, [n, seed])
+    learners = {"Default": None, 'learner="boost"': "boost"}
+    return {
+        name: target.value(study.fit(align="start", learner=each, seed=seed))
+        for name, each in learners.items()
+    }
+
+
+def boosted(args: argparse.Namespace) -> None:
+    runs = repeat(_with_learner, args)
+    row = {name: mean_se(runs[name], 2) for name in runs} | {"Gain": mean_se(runs.diff(axis=1).iloc[:, 1], 2)}
+    print_table(f"True value at the paper's size, in {args.runs} runs", [row])
+
+
+PARTS = {"known": known, "learnt": learnt, "boosted": boosted}
 
 if __name__ == "__main__":
     arguments = options(__doc__, 6, PARTS)

@@ -64,7 +64,7 @@ def test_the_manual_lists_every_tuning_constant_with_its_value():
     for module, name, value in re.findall(r"^\| `([\w.]+)` \| `(\w+)` \| (.+?) \|", text, re.MULTILINE):
         listed[module, name] = eval(value, {})
     found = {}
-    for package in ("solvers", "methods", "imputation", "inference", "diagnostics"):
+    for package in ("solvers", "methods", "imputation", "learner", "inference", "diagnostics"):
         for path in ROOT.glob(f"transq/{package}/**/*.py"):
             module = ".".join(path.relative_to(ROOT / "transq").with_suffix("").parts)
             values = vars(importlib.import_module(f"transq.{module}"))

@@ -15,6 +15,7 @@ from .errors import TransQError, check_choice, check_flag, check_integer, check_
 from .fit import Fit
 from .formula import Scope, caller_scope
 from .induction import induce
+from .learner import check_learner
 from .methods import Lasso, Method, TransLasso
 from .methods.base import Aligning
 from .results import Training, draw_up
@@ -22,6 +23,7 @@ from .study import ByStage, Prepared, StageModel, prepare, specify, with_censori
 from .study.by_stage import is_formula
 from .study.by_task import entries
 from .study.gaps import DROP, IMPUTE, MISSING
+from .study.learning import with_learnt_terms
 from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, as_column, explaining, locate, per_stage
 from .trajectories.weights import is_by_row, names_columns
@@ -46,6 +48,7 @@ def qlearn(
     minimize: bool = False,
     censoring: str | Sequence[str | None] | None = None,
     missing: str = "drop",
+    learner: Any = None,
 ) -> Fit:
     """Learn a dynamic treatment regime for a target cohort, borrowing from source cohorts.
 
@@ -102,6 +105,10 @@ def qlearn(
         What becomes of a row that lacks a covariate. "impute" fills the gap by a regression on what is known of the
         subject before that decision, also where a whole task lacks the column, and does the same for new subjects.
         Actions and rewards are never filled. That assumes that values are missing at random: see `Fit.imputed`.
+    learner : "boost" or a scikit-learn regressor, optional
+        For effects that the formula cannot follow, such as thresholds, optima and products. It learns a baseline and
+        each action's effect from the formula's covariates, and `method` fits those beside the formula's own terms.
+        "boost" needs the extra of that name.
 
     Returns
     -------
@@ -138,6 +145,7 @@ def qlearn(
         minimize,
         censoring,
         missing,
+        learner,
     )
     scope = caller_scope()
     prepared = call.prepare(data, scope)
@@ -165,6 +173,7 @@ class Call:
     minimize: bool = False
     censoring: Any = None
     missing: str = DROP
+    learner: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.formula, pd.DataFrame):
@@ -180,6 +189,7 @@ class Call:
         check_number("gamma", self.gamma, 0, 1)
         check_choice("align", self.align, ("start", "end"))
         check_choice("missing", self.missing, MISSING)
+        check_learner(self.learner)
         check_integer("seed", self.seed)
         check_flag("minimize", self.minimize)
         keys = {
@@ -247,7 +257,7 @@ class Call:
         self, prepared: Prepared, propensities: ByStage | None = None, censoring: ByStage | None = None
     ) -> Fit:
         with _within_memory(), one_thread():
-            training = learn(prepared, self.methods(prepared))
+            training = learn(prepared, self.methods(prepared), self.learner)
             record, notices = draw_up(
                 training, self.describe(len(prepared.codings)), self.weights, propensities, censoring
             )
@@ -313,9 +323,12 @@ class Call:
         return shown
 
 
-def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
+def learn(prepared: Prepared, methods: Sequence[Method], learner: Any = None) -> Training:
     """Run the backward pass; a second time if a method has a `shift=`, which needs a first."""
-    learnt = induce(prepared.arrays, methods)
+    if learner is None:
+        learnt = induce(prepared.arrays, methods)
+    else:
+        prepared, learnt = with_learnt_terms(prepared, methods, learner, exact=True)
     if any(method.shift for method in methods):
         stages = list(prepared.arrays.stages)
         for t, method in enumerate(methods):
@@ -330,7 +343,7 @@ def learn(prepared: Prepared, methods: Sequence[Method]) -> Training:
                     stages[u] = replace(stages[u], alignment=alignment)
         prepared = replace(prepared, arrays=replace(prepared.arrays, stages=stages))
         learnt = induce(prepared.arrays, methods)
-    return Training(prepared, list(methods), learnt)
+    return Training(prepared, list(methods), learnt, learner)
 
 
 @contextmanager

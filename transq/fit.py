@@ -126,7 +126,7 @@ class Fit(Results):
         return Tree(simplified(self, depth))
 
     def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
-        """How far each source is from the target, by stage, and how well the target covers each action.
+        """How far each source is from the target, how well each action is covered, and whether the contrasts fit.
 
         Parameters
         ----------
@@ -136,7 +136,7 @@ class Fit(Results):
         Returns
         -------
         Assumptions
-            With the tables `sources` and `coverage`; printing it explains them.
+            With the tables `sources`, `coverage` and `lack_of_fit`; printing it explains them.
 
         References
         ----------
@@ -144,8 +144,9 @@ class Fit(Results):
         Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
         """
         from .diagnostics import check_assumptions
+        from .inference.effects.lack_of_fit import lack_of_fit
 
-        return check_assumptions(self, n_permutations, seed)
+        return check_assumptions(self, n_permutations, seed, lack_of_fit(self))
 
     def bootstrap(
         self,
@@ -225,7 +226,7 @@ class Fit(Results):
         n_repeats : int, optional
             How many random splits into folds to average over. By default a learnt policy gets up to 5, fewer
             in a large study, and a given policy 1. A fit by `OLS()` or `TransLasso.paper()` also gets 1,
-            unless the estimator is "fqe".
+            unless the estimator is "fqe", and so does one with a `learner=`.
         cluster : str, optional
             A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
 

@@ -51,6 +51,7 @@ class Stage:
     assignment: Assignment | None = None
     follow_up: Floats | None = None  # the censoring weights, which are a factor of `weights`
     alignment: Alignment | None = None
+    left_out: Bools | None = None  # by task, the sources that no fit may use
 
     def observed(self, residual: Floats, weights: Floats) -> Floats:
         """Residuals for the stage before: 0 in unfitted rows, and enlarged to stand for the censored ones."""
@@ -172,7 +173,8 @@ class _Passes:
     ) -> None:
         self._methods, self._value = methods, value
         own = None if all(method.retarget for method in methods) else _own_values(arrays, methods, weights)
-        self._prepare(_Weighted(arrays, weights, own))
+        left_out = {t: stage.left_out for t, stage in enumerate(arrays.stages) if stage.left_out is not None}
+        self._prepare(_Weighted(arrays, weights, own, left_out=left_out))
 
     def _prepare(self, study: _Weighted) -> None:
         methods, responses = self._methods, [stage.reward for stage in study.arrays.stages]

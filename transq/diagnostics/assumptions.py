@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,9 @@ _UNKNOWN = Discrepancy(np.nan, np.nan)
 
 @dataclass(frozen=True, repr=False)
 class Assumptions(Summarised):
-    """How each source differs from the target, and how well the actions are covered.
+    """How each source differs from the target, how well the actions are covered, and whether the contrasts fit.
 
-    Made by `Fit.check_assumptions`. It prints as two tables, with a guide to them.
+    Made by `Fit.check_assumptions`. It prints as three tables, with a guide to them.
 
     Attributes
     ----------
@@ -38,22 +38,26 @@ class Assumptions(Summarised):
         `transition_mmd` and `transition_p`.
     coverage : DataFrame
         By (stage, action): `n_target`, `share_target`, `n_source` and `share_recommended`.
+    lack_of_fit : DataFrame
+        By stage: the rows `n`; `n_terms`, how many thresholds, curves and products were tried in the contrasts; and
+        the `p_value` of the hypothesis that none is needed.
     """
 
     sources: pd.DataFrame
     coverage: pd.DataFrame
+    lack_of_fit: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def summary(self) -> Summary:
-        """The two tables, with a guide to them.
+        """The tables, with a guide to them.
 
         Returns
         -------
         Summary
         """
-        return summarise_assumptions(self.sources, self.coverage)
+        return summarise_assumptions(self.sources, self.coverage, self.lack_of_fit)
 
 
-def check_assumptions(fit: Results, n_permutations: int, seed: int) -> Assumptions:
+def check_assumptions(fit: Results, n_permutations: int, seed: int, lack_of_fit: pd.DataFrame) -> Assumptions:
     """See `Fit.check_assumptions`."""
     check_integer("n_permutations", n_permutations, 1)
     rng = np.random.default_rng(check_integer("seed", seed))
@@ -62,15 +66,14 @@ def check_assumptions(fit: Results, n_permutations: int, seed: int) -> Assumptio
     with one_thread():
         for t, stage in enumerate(arrays.stages):
             moves = Transitions.of(learnt, t)
+            states = fit.policy.rules[t].coding.formula_design(stage.design).states
             for k in range(1, arrays.n_tasks):
                 rows = np.flatnonzero((stage.weights > 0) & np.isin(stage.task, (0, k)))
                 is_target = stage.task[rows] == 0
                 rewards = design = _UNKNOWN
                 if min(is_target.sum(), (~is_target).sum()) >= 2:
                     rewards = _reward_distance(stage, rows)
-                    design = mmd_test(
-                        stage.design.states[rows], is_target, np.zeros_like(rows), n_permutations, rng
-                    )
+                    design = mmd_test(states[rows], is_target, np.zeros_like(rows), n_permutations, rng)
                 transitions = moves.compare(k, n_permutations, rng) if moves else _UNKNOWN
                 sources.append([int((~is_target).sum()), *rewards, *design, *transitions])
             coverage += _coverage(
@@ -81,6 +84,7 @@ def check_assumptions(fit: Results, n_permutations: int, seed: int) -> Assumptio
     return Assumptions(
         pd.DataFrame(sources, source_index, _COLUMNS),
         pd.DataFrame(coverage, action_index, ["n_target", "share_target", "n_source", "share_recommended"]),
+        lack_of_fit,
     )
 
 

@@ -12,6 +12,7 @@ from ..report.labels import label
 
 _MOST_ROWS = 30
 _SHIFTED = 0.01  # a p-value this small is worth a remedy, which costs little where it is not needed
+_CURVED = 0.05  # the level of the test of the contrasts, over all the stages
 _THIN = 10  # target rows
 
 _GUIDE = [
@@ -25,9 +26,30 @@ _GUIDE = [
 ]
 
 
-def summarise_assumptions(sources: pd.DataFrame, coverage: pd.DataFrame) -> Summary:
+def summarise_assumptions(
+    sources: pd.DataFrame, coverage: pd.DataFrame, lack_of_fit: pd.DataFrame
+) -> Summary:
     sections = [_distances(sources), _coverage(coverage)] if len(sources) else [_coverage(coverage)]
-    return Summary("Assumptions of transfer", sections)
+    return Summary(
+        "Assumptions of transfer", sections + ([_lack_of_fit(lack_of_fit)] if len(lack_of_fit) else [])
+    )
+
+
+def _lack_of_fit(table: pd.DataFrame) -> Section:
+    shown = table[table["p_value"].rank(method="first", na_option="bottom") <= _MOST_ROWS]
+    rows = [
+        [label(stage), f"{n:,}", f"{n_terms:,}", p_value(p)] for stage, n, n_terms, p in shown.itertuples()
+    ]
+    text = [
+        "The hypothesis is that the effects need no threshold, curve or product beyond the formula's. The test uses "
+        "the target and the sources in use."
+    ]
+    if curved := list(table.index[table["p_value"] * table["p_value"].count() < _CURVED]):
+        text.append(
+            f'At stage {few(curved)} the formula seems to miss part of the effect. Try learner="boost", and judge '
+            "the two fits by compare()."
+        )
+    return Section("Lack of fit of the contrasts", ["Stage", "Rows", "Terms tried", "p"], rows, text)
 
 
 def _distances(table: pd.DataFrame) -> Section:

@@ -184,6 +184,21 @@ class Encoder:
         """How many state columns a design has."""
         return len(self._plan[0])
 
+    @property
+    def state_labels(self) -> list[str]:
+        """For each state column, the columns of the frame that it is made from."""
+        found = []
+        for product in self._plan[0]:
+            variables = (v for atom in product for v in self.factors[atom[0]].expression.variables)
+            names = (v.cause for v in variables if v.lag or v.name not in self.actions.columns)
+            found.append(":".join(dict.fromkeys(names)))
+        return found
+
+    @property
+    def maps(self) -> sparse.csc_array:
+        """Of every design that it makes."""
+        return self._plan[2]
+
     def widths(self, subterm: Subterm) -> list[int]:
         pairs = zip(subterm.factors, subterm.contrasts, strict=True)
         return [

@@ -37,6 +37,7 @@ class Block:
     cell_margins: tuple[int, ...] = ()
     keeps_columns: bool = True
     cell_names: tuple[frozenset[str], ...] = ()  # each as `term_key` would give it
+    is_learnt: bool = False  # the action times an effect that a learner found
 
 
 @dataclass(frozen=True)
@@ -257,6 +258,16 @@ class StageFit:
     def best_value(self, q: Floats) -> Floats:
         """Of each row's Q-values, leaving out NaN."""
         return (np.fmax if self.sign > 0 else np.fmin).reduce(q, axis=1)
+
+
+@dataclass
+class RowFit(StageFit):
+    """Predictors for the stage's own rows, which is all that a pilot pass needs."""
+
+    q: Floats = field(kw_only=True)
+
+    def predictors(self, design: Design) -> Floats:
+        return self.q.copy()
 
 
 def resolution(level: float, spread: float) -> float:

@@ -14,7 +14,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from ..arrays import Bools, Floats
 from ..errors import TransQError
-from .base import Sample
 
 
 class _WeightedPipeline(Pipeline):
@@ -26,13 +25,13 @@ class _WeightedPipeline(Pipeline):
         return super().fit(X, y, **params)
 
 
-def fitted(name: str, template: Any, x: Floats, y: Floats, rows: Bools, sample: Sample) -> Any:
+def fitted(name: str, template: Any, x: Floats, y: Floats, rows: Bools, w: Floats, seed: int) -> Any:
     """A clone of the regressor, fitted to these rows."""
     model = clone(template)
-    _seed(model, sample.seed % 2**32)  # scikit-learn takes no larger seed
+    _seed(model, seed % 2**32)  # scikit-learn takes no larger seed
     # Rows arrive sorted by reward, which would defeat a regressor that validates on unshuffled folds.
-    order = np.random.default_rng(sample.seed).permutation(np.flatnonzero(rows))
-    weights, options = sample.weights[order], {}
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(rows))
+    weights, options = w[order], {}
     if np.ptp(weights) > 0:
         options[_weight_argument(name, model)] = weights / weights.mean()
     try:
@@ -65,6 +64,18 @@ def _seed(model: Any, seed: int) -> None:
             part.random_state = seed
 
 
+def _last(model: Any) -> Any:
+    while isinstance(model, Pipeline):
+        model = model.steps[-1][1]
+    return model
+
+
+def takes_weights(model: Any) -> bool:
+    last = _last(model)
+    passes_on = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(last.fit).parameters.values())
+    return bool(passes_on or has_fit_parameter(last, "sample_weight"))
+
+
 def _weight_argument(name: str, model: Any) -> str:
     """Make the model ready for weights, and return the keyword under which `fit` takes them."""
     if get_config()["enable_metadata_routing"]:  # the user has said where they go
@@ -72,11 +83,9 @@ def _weight_argument(name: str, model: Any) -> str:
     for part in _parts(model):
         if type(part) is Pipeline:
             part.__class__ = _WeightedPipeline
-    last = model
-    while isinstance(last, Pipeline):
-        last = last.steps[-1][1]
-    passes_on = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(last.fit).parameters.values())
-    if not (passes_on or has_fit_parameter(last, "sample_weight")):
-        raise TransQError(f"The rows are weighted, but the {name} regressor {last!r} takes no sample_weight.")
+    if not takes_weights(model):
+        raise TransQError(
+            f"The rows are weighted, but the {name} regressor {_last(model)!r} takes no sample_weight."
+        )
     is_own_pipeline = isinstance(model, Pipeline) and not isinstance(model, _WeightedPipeline)
     return f"{model.steps[-1][0]}__sample_weight" if is_own_pipeline else "sample_weight"

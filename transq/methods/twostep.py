@@ -73,10 +73,18 @@ class TwoStep(Method):
         x, used = sample.design.dense(), sample.weights > 0
         target = used & (sample.task == 0)
         pool = used if self.pool_target or not (used & ~target).any() else used & ~target
-        models = [fitted("pooled", self.pooled, x, sample.y, pool, sample)]
+        models = [fitted("pooled", self.pooled, x, sample.y, pool, sample.weights, sample.seed)]
         if target.any():
             models.append(
-                fitted("correction", self.correction, x, sample.y - _Sum(models)(x), target, sample)
+                fitted(
+                    "correction",
+                    self.correction,
+                    x,
+                    sample.y - _Sum(models)(x),
+                    target,
+                    sample.weights,
+                    sample.seed,
+                )
             )
         return StageFit(details=Details(used=(sample.counts[1:] > 0).tolist()), function=_Sum(models))
 

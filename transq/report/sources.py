@@ -40,7 +40,9 @@ def _verdict(fit: Results, own: pd.DataFrame) -> str:
         return "yes"
     if own["used"].any():
         return f"at stage {stage_labels(fit, own['t'][own['used']].tolist())}"
-    # Only a source with one action is never fitted alone.
+    if any(stage.learner and stage.learner.is_refuted for stage in fit.record.stages):
+        return "no: other effects"
+    # Otherwise only a source with one action is never fitted alone.
     return "no: one action" if own["error"].isna().all() else "no: unlike the rest"
 
 

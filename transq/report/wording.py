@@ -10,7 +10,7 @@ from ..arrays import Floats, Ints
 from ..errors import count
 from ..formula.state_parts import Level
 from ..results import Rule, StageRecord
-from ..results.record import Profile
+from ..results.record import LearnerShare, Profile
 from ..results.scores import Scores
 from ..trajectories.columns import plain
 from .cases import by_cases
@@ -20,6 +20,7 @@ from .labels import label
 # Coefficients get the fewest digits at which rounding moves a score by at most this share of its spread. An origin
 # far from zero, as a calendar year has, needs more.
 _ROUNDING, _FEWEST_DIGITS, _MOST_DIGITS = 0.01, 2, 12
+_MOST_DRIVERS, _LEAST_DRIVER = 5, 0.03  # the covariates named for a learner, and the least share of one
 _USUAL_DIGITS = 6  # where the scores have no known spread
 
 
@@ -166,8 +167,22 @@ def feasibility_lines(rule: Rule) -> list[str]:
     return lines
 
 
+def _learner_lines(found: LearnerShare | None) -> list[str]:
+    if found is None:
+        return []
+    if not found.variation:
+        return ["  The learner adds nothing to this rule."]
+    drivers = [f"{name} ({part:.0%})" for name, part in found.drivers.items() if part >= _LEAST_DRIVER]
+    return [
+        f"  The learner gives {found.variation:.0%} of the effect's variation, and changes the advice for "
+        f"{found.advice:.0%} of the target.",
+        f"  It depends most on {', '.join(drivers[:_MOST_DRIVERS]) or 'many covariates alike'}. "
+        "simplify() gives a tree to read.",
+    ]
+
+
 def _limits(rule: Rule, record: StageRecord) -> list[str]:
-    lines = feasibility_lines(rule)
+    lines = _learner_lines(record.learner) + feasibility_lines(rule)
     if record.unsupported:
         lines.append(
             f"  For {share(record.unsupported)} of the target that action lacks support, and another is advised."

@@ -11,6 +11,7 @@ from ..arrays import thinned
 from ..errors import Notice, TransQError, holding_warnings, show
 from ..study import ByStage, Prepared
 from ..trajectories.weights import names_columns
+from .learnt import learner_share
 from .notices import notes_on, warnings_on
 from .policy import Rule, best_action
 from .record import Record, StageRecord
@@ -91,5 +92,6 @@ def _stage_record(training: Training, t: int, rule: Rule, filled: dict[str, list
         spread=stage.design.take(thinned(used, 200)).dense().std(axis=0).tolist() if used.size else [],
         profile=profile_of(rule, learnt, prepared.recorded_design(t)),
         filled=filled,
+        learner=learner_share(rule, learnt),
         unsupported=float(shares[is_changed].sum()),
     )

@@ -255,6 +255,20 @@ def _on_censoring(prepared: Prepared) -> list[str]:
     return notes
 
 
+def _on_learner(training: Training) -> list[str]:
+    if training.learner is None:
+        return []
+    notes = [
+        "The learnt terms are cross-fitted functions of the covariates. The other coefficients are corrections to "
+        "them, and no longer the covariates' own effects. Their intervals take the learnt functions as given."
+    ]
+    if any(stage.left_out is not None for stage in training.prepared.arrays.stages):
+        notes.append(
+            "The target did not bear out the effects learnt from the sources, so the sources are not used."
+        )
+    return notes
+
+
 def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities: bool) -> list[str]:
     """What the summary should say that needs no warning."""
     prepared = training.prepared
@@ -274,7 +288,7 @@ def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities
         notes.append(
             "With these settings one lasso fits all the terms, so the contrasts are not guarded against confounding."
         )
-    notes += _on_censoring(prepared)
+    notes += _on_learner(training) + _on_censoring(prepared)
     endings = [int(_endings(stage).sum()) for stage in prepared.arrays.stages[:-1]]
     if early := sum(endings):
         notes.append(f"{count(early, 'subject')} ended before the last stage; their future reward is 0.")

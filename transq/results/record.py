@@ -18,6 +18,16 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class LearnerShare:
+    """What the learnt effects do for the target's advice."""
+
+    variation: float  # their share of the contrasts' variance between subjects
+    advice: float  # the share of subjects whose advice would change if they were held at their means
+    drivers: dict[str, float]  # by covariate, its share of the change that shuffling each one makes in them
+    is_refuted: bool  # the target did not bear out the sources' effects, so the sources were left out
+
+
+@dataclass(frozen=True)
 class StageRecord:
     method: str
     present: list[int]  # subjects by task
@@ -29,6 +39,7 @@ class StageRecord:
     unsupported: float = 0.0  # the share of the target whose advice a lack of support changed
     profile: Profile | None = None
     filled: dict[str, list[int]] = field(default_factory=dict)  # by column and task, the values imputed
+    learner: LearnerShare | None = None
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,7 @@ def stage_index(policy: Policy, inner: list[list[object]], name: str) -> pd.Mult
 
 
 def term_index(policy: Policy) -> pd.MultiIndex:
-    return stage_index(
-        policy, [list(r.coding.encoder.names) if r.coding.encoder else [] for r in policy.rules], "term"
-    )
+    return stage_index(policy, [list(r.coding.structure.names) for r in policy.rules], "term")
 
 
 def require_coefficients(policy: Policy, what: str) -> None:
@@ -48,7 +46,7 @@ def stages(policy: Policy, record: Record) -> pd.DataFrame:
             {
                 "n_target": stage.used[0],
                 "n_source": sum(n for n, used in zip(stage.used[1:], details.used, strict=False) if used),
-                "n_terms": len(rule.coding.encoder.names) if rule.coding.encoder else 0,
+                "n_terms": len(rule.coding.structure.names),
                 "n_nonzero": np.nan if coef is None else np.count_nonzero(np.nan_to_num(coef)),
                 **{
                     f"lambda_{step}": details.penalties.get(step, np.nan)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ class Training:
     prepared: Prepared
     methods: list[Method]
     learnt: list[Learnt]
+    learner: Any = None
 
     @property
     def policy(self) -> Policy:

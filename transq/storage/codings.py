@@ -10,11 +10,13 @@ import pandas as pd
 from ..formula import Encoder, Expression, Feasibility
 from ..formula.encoder import Factor, Subterm
 from ..imputation import Imputer
+from ..learner import LearntTerms
 from ..study import StageCoding, StageModel
 from ..trajectories import Actions, Column
 from .codecs import Codec, by_name, expect, fields, list_of, optional, pairs
 from .functions import Functions
 from .imputers import IMPUTER
+from .learnt import LEARNT, check_terms
 from .values import INTEGER, LABELS, MATRIX, NUMBERS, TEXT, VALUE, VECTOR
 
 _COLUMN = fields(Column, {"values": VECTOR, "levels": optional(LABELS)})
@@ -47,7 +49,7 @@ class Expressions:
 
 
 def coding_codec(expressions: Expressions) -> Codec:
-    """The keys `formula`, `coding` and `imputation` of a stage. Versions 1 and 2 lack the last."""
+    """The keys `formula`, `coding`, `imputation` and `learnt` of a stage. Versions 1 and 2 lack the last two."""
     expression, functions = Codec(expressions.write, expressions.read), expressions.functions
     feasibility = {
         "conditions": pairs(VALUE, expression, list),
@@ -84,9 +86,14 @@ def coding_codec(expressions: Expressions) -> Codec:
         "formula": fields(StageModel, model, {"reward": "response", "feasible": "feasibility"}),
         "coding": optional(encoder),
         "imputation": optional(IMPUTER),
+        "learnt": optional(LEARNT),
     }
-    whole = fields(_checked, coding, {"formula": "model", "coding": "encoder", "imputation": "imputer"})
-    return Codec(whole.write, lambda saved: whole.read({"imputation": None} | saved))
+    whole = fields(
+        _checked,
+        coding,
+        {"formula": "model", "coding": "encoder", "imputation": "imputer", "learnt": "terms"},
+    )
+    return Codec(whole.write, lambda saved: whole.read({"imputation": None, "learnt": None} | saved))
 
 
 def _write_actions(actions: Actions) -> dict[str, Any]:
@@ -100,7 +107,9 @@ def _read_actions(saved: Any) -> Actions:
     )
 
 
-def _checked(model: StageModel, encoder: Encoder | None, imputer: Imputer | None) -> StageCoding:
+def _checked(
+    model: StageModel, encoder: Encoder | None, imputer: Imputer | None, terms: LearntTerms | None
+) -> StageCoding:
     """The coding, if its parts agree with each other."""
     if encoder is not None:
         actions = encoder.actions
@@ -119,4 +128,6 @@ def _checked(model: StageModel, encoder: Encoder | None, imputer: Imputer | None
         width = sum(math.prod(encoder.widths(subterm)) for subterm in encoder.subterms)
         expect(width == len(encoder.names), "the terms do not match the columns")
     expect(imputer is None or encoder is not None, "an imputation has no terms")
-    return StageCoding(model, encoder, imputer=imputer)
+    if terms is not None:
+        check_terms(terms, encoder)
+    return StageCoding(model, encoder, imputer=imputer, terms=terms)

@@ -13,7 +13,7 @@ from ..methods import Details, StageFit
 from ..methods.base import BINOMIAL, FAMILIES, GAUSSIAN
 from ..methods.support import Support
 from ..results import Policy, Record, Results, Rule, StageRecord
-from ..results.record import AverageEffect, Headline, Profile
+from ..results.record import AverageEffect, Headline, LearnerShare, Profile
 from ..results.scores import Scores
 from ..study import ByStage, ByTask, StageCoding
 from ..trajectories import Layout
@@ -61,6 +61,12 @@ _STAGE_RECORD = fields(
         "spread": NUMBERS,
         "unsupported": NUMBER,
         "filled": pairs(TEXT, list_of(INTEGER)),
+        "learner": optional(
+            fields(
+                LearnerShare,
+                {"variation": NUMBER, "advice": NUMBER, "drivers": pairs(TEXT, NUMBER), "is_refuted": FLAG},
+            )
+        ),
         "profile": optional(
             fields(
                 Profile,
@@ -240,7 +246,7 @@ def _check_headline(headline: Headline | None, rules: list[Rule]) -> None:
 
 
 def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
-    fit, width = rule.fit, len(rule.coding.encoder.names) if rule.coding.encoder else 0
+    fit, width = rule.fit, len(rule.coding.structure.names)
     lengths = {len(part) for part in (fit.pooled, fit.correction) if part is not None}
     expect(lengths == {width}, "the coefficients do not match the columns")
     by_source: tuple[list[Any], ...] = (
@@ -252,7 +258,7 @@ def _check_stage(rule: Rule, record: StageRecord, n_tasks: int) -> None:
     )
     expect(set(map(len, by_source)) <= {0, n_tasks - 1}, "the sources disagree")
     if support := fit.support:
-        shape = (rule.coding.encoder.n_states, len(rule.coding.labels)) if rule.coding.encoder else None
+        shape = (rule.coding.n_states, len(rule.coding.labels))
         expect(
             {each.shape for each in support.logits} == {shape} and support.errors.shape[0] == width,
             "the support does not match the columns",

@@ -29,7 +29,7 @@ def _stage(saved: dict[str, Any], value: float) -> dict[str, Any]:
     coef = np.array(saved["pooled"], float) + np.array(saved["correction"], float)
     spreads = np.array(saved["report"]["spread"], float)
     spread = float(np.nansum(np.abs(coef * spreads))) if spreads.shape == coef.shape else 0.0
-    report = {"unsupported": 0.0, "profile": None, "filled": []} | saved["report"]
+    report = {"unsupported": 0.0, "profile": None, "filled": [], "learner": None} | saved["report"]
     if isinstance(report["profile"], dict):
         report["profile"] = {"pairs": []} | report["profile"]
     causes = dict(saved["report"]["left_out"])

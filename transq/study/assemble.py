@@ -298,7 +298,8 @@ def encode_stage(
         encoded = filling.encoded if filling else encoder.encode(rows, action, strict=False)
         if strict and (~encoded.complete & ~passive).any():
             encoder.encode(rows.take(~encoded.complete & ~passive), strict=True)
-        design, unseen_by, is_other_action = encoded.design, encoded.unseen_by, action == OTHER_ACTION
+        design = coding.terms.design(encoded.design) if coding.terms else encoded.design
+        unseen_by, is_other_action = encoded.unseen_by, action == OTHER_ACTION
         ready = encoded.complete & ~passive
         allowed, is_unknown = coding.open_actions(rows, ready)
         missing |= encoded.missing_by | {"feasibility": is_unknown}

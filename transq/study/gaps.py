@@ -91,5 +91,5 @@ def refilled(prepared: Prepared, weights: Sequence[Floats] | None) -> Prepared:
     stages, fillings = list(prepared.arrays.stages), dict(prepared.fillings)
     for t, filling in prepared.with_gaps.items():
         fillings[t] = filling.reweighted(weights[t])
-        stages[t] = replace(stages[t], design=fillings[t].encoded.design)
+        stages[t] = replace(stages[t], design=prepared.with_states(t, fillings[t].encoded.design))
     return replace(prepared, arrays=replace(prepared.arrays, stages=stages), fillings=fillings)

@@ -15,6 +15,7 @@ from ..formula.encoder import Encoded
 from ..formula.state_parts import StateParts
 from ..imputation import Filling, Imputer
 from ..induction import StudyArrays
+from ..learner import LearntTerms
 from ..methods import Structure
 from ..solvers import Design
 from ..trajectories import Rows, Trajectories
@@ -31,6 +32,7 @@ class StageCoding:
     encoder: Encoder | None
     twin: StageCoding | None = field(default=None, repr=False)  # an earlier stage's, with the same encoder
     imputer: Imputer | None = None  # under missing="impute"
+    terms: LearntTerms | None = None  # under learner=
 
     def sharing(self, earlier: StageCoding) -> StageCoding:
         """With the earlier stage's encoder if that is the same, so that the terms are described only once."""
@@ -42,24 +44,45 @@ class StageCoding:
     def labels(self) -> tuple[Any, ...]:
         return self.encoder.actions.labels if self.encoder else ()
 
+    @property
+    def action_name(self) -> str:
+        return ", ".join(self.model.action)
+
+    @property
+    def n_states(self) -> int:
+        """How many state columns a design has."""
+        return (self.encoder.n_states if self.encoder else 1) + len(
+            self.terms.functions if self.terms else ()
+        )
+
     @functools.cached_property
     def structure(self) -> Structure:
         if self.twin:
-            return self.twin.structure
-        return describe_structure(self.encoder) if self.encoder else Structure((), (), None)
+            found = self.twin.structure
+        else:
+            found = describe_structure(self.encoder) if self.encoder else Structure((), (), None)
+        return self.terms.structure(found, self.action_name, self.labels) if self.terms else found
 
     @functools.cached_property
     def state_parts(self) -> StateParts:
         assert self.encoder is not None
-        return self.twin.state_parts if self.twin else StateParts.of(self.encoder)
+        found = self.twin.state_parts if self.twin else StateParts.of(self.encoder)
+        return self.terms.state_parts(found, self.labels) if self.terms else found
 
     def encode(self, rows: Rows, *, strict: bool = True) -> Encoded:
-        """New subjects' design, with their gaps filled if it has an imputer. `strict` is as in `Encoder.encode`."""
+        """New subjects' design, with any gaps filled and any learnt terms. `strict` is as in `Encoder.encode`."""
         assert self.encoder is not None
         encoded = self.encoder.encode(rows, strict=strict)
-        if self.imputer is None or not encoded.missing_by:
-            return encoded
-        return self.imputer.fill(self.encoder, rows, strict=strict).encoded()
+        if self.imputer is not None and encoded.missing_by:
+            encoded = self.imputer.fill(self.encoder, rows, strict=strict).encoded()
+        return replace(encoded, design=self.terms.design(encoded.design)) if self.terms else encoded
+
+    def formula_design(self, design: Design) -> Design:
+        """The design without any learnt terms."""
+        if self.encoder is None or self.terms is None:
+            return design
+        states = np.ascontiguousarray(design.states[:, : self.encoder.n_states])
+        return Design(states, design.action, self.encoder.maps)
 
     def open_actions(self, rows: Rows, among: Bools) -> tuple[Bools, Bools]:
         """Rows by actions, what is feasible `among` some rows; and the rows where a missing value hides that."""
@@ -100,7 +123,16 @@ class Prepared:
 
     def recorded_design(self, t: int) -> Design:
         """The stage's design, with NaN in place of what was imputed."""
-        return self.fillings[t].recorded_design if t in self.with_gaps else self.arrays.stages[t].design
+        if t not in self.with_gaps:
+            return self.arrays.stages[t].design
+        return self.with_states(t, self.fillings[t].recorded_design)
+
+    def with_states(self, t: int, formula: Design) -> Design:
+        """The stage's design with the formula's state columns taken from another. Learnt ones stay as they are."""
+        design = self.arrays.stages[t].design
+        return replace(
+            design, states=np.hstack([formula.states, design.states[:, formula.states.shape[1] :]])
+        )
 
     def at_entry(self, values: Sequence[Floats]) -> Floats:
         """Each subject's value at its first stage."""

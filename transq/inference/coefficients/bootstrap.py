@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +15,7 @@ from ...arrays import Floats, Ints, one_thread
 from ...errors import TransQError, check_integer, count, few, show, warn
 from ...induction import Learnt, StudyArrays, induce
 from ...methods import Method
+from ...progress import progress_bar
 from ...results import Results, Training
 from ...results.tables import require_coefficients
 from ...solvers import TOLERANCE
@@ -200,7 +200,7 @@ def _imputation_errors(job: _Job, prepared: Prepared, learnt: list[Learnt]) -> F
         designs = {}
         for t, filling in prepared.with_gaps.items():
             again = filling.reweighted(counts[job.units.of_subject[prepared.subjects[t]]].astype(float))
-            designs[t] = again.encoded.design.take(filling.task == 0)
+            designs[t] = prepared.with_states(t, again.encoded.design).take(filling.task == 0)
         draws.append(job.debiased.refilled(designs, learnt))
     return np.array(draws) - np.mean(draws, axis=0)
 
@@ -228,8 +228,6 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
 
 
 def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> list[_Replicate]:
-    from tqdm import tqdm
-
     workers = effective_n_jobs(n_jobs)
     size = 5 if workers == 1 else math.ceil(n_boot / (10 * workers))  # of a task, which moves the bar
     tasks = (delayed(job.run)(range(start, min(start + size, n_boot))) for start in range(0, n_boot, size))
@@ -237,11 +235,8 @@ def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> l
         parallel = Parallel(n_jobs, max_nbytes=None, return_as="generator")
     except ValueError:  # this backend returns its results all at once
         parallel = Parallel(n_jobs, max_nbytes=None)
-    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
     results: list[_Replicate] = []
-    with tqdm(
-        total=n_boot, desc="Bootstrap", disable=not shown, delay=0 if progress else 2, leave=bool(progress)
-    ) as bar:
+    with progress_bar(n_boot, "Bootstrap", progress) as bar:
         for part in parallel(tasks):
             results += part
             bar.update(len(part))

@@ -1,15 +1,8 @@
 """A test that a stage's effects in the target are the same for all subjects, against the formula's modifiers.
 
 Under that hypothesis the residuals e of a fit with constant effects are unrelated to each modifier's column z, once z
-is centred over the actions. So each has the robust score statistic
-
-    t = sum(w z e) / sqrt(sum((w z e)^2) n / (n - k)),
-
-where the last factor restores the noise that the fit's k columns took out of its n residuals.
-
-Up to three tests are made of these: of the largest, for a few strong modifiers; of the sum of their squares, for many
-weak ones; and of the one combination that the sources suggest. None inverts a matrix, so there may be more modifiers
-than subjects. Cauchy's rule (Liu and Xie, 2020) combines their p-values.
+is centred over the actions. So each has the scores `w z e`. To the two tests of `score_tests` the sources add a third,
+of the one combination of the modifiers that they suggest.
 """
 
 from __future__ import annotations
@@ -24,6 +17,7 @@ from ...methods.base import BINOMIAL
 from ...methods.logit import fit_logit, orthonormal, probabilities_of
 from ...methods.regression import residuals_on
 from .regression import Regression, selected
+from .score_tests import combined, p_values_of, statistics
 from .study import Decisions
 
 FEWEST_ROWS = 8  # with fewer there is no test
@@ -64,19 +58,13 @@ def heterogeneity(regression: Regression | None, uses_sources: bool, units: Ints
     clusters, cluster = np.unique(units[decisions.subjects[rows]], return_inverse=True)
     if len(clusters) < len(rows):
         scores = sparse.csr_array((np.ones(len(rows)), (cluster, np.arange(len(rows))))) @ scores
-    sizes = np.linalg.norm(scores, axis=0)
     if not varies.any() or w @ residual**2 <= 1e-20 * (w @ y**2):
         return Test(np.nan, n_modifiers, len(rows))
 
-    unit = scores / np.maximum(sizes, 1e-300)
-    correction = np.sqrt(1 - rank / len(rows))
-    t = correction * unit.sum(axis=0)
-    p_values = [_of_largest(t, n_modifiers), _of_sum(t, unit)]
+    p_values = p_values_of(scores, rank / len(rows), n_modifiers)
     if uses_sources and (direction := _sources_direction(decisions, is_modifier)[varies]).any():
-        along = scores @ direction
-        t_along = correction * along.sum() / max(np.linalg.norm(along), 1e-300)
-        p_values.append(float(special.ndtr(-t_along)))
-    return Test(_combined(p_values), n_modifiers, len(rows))
+        p_values.append(float(special.ndtr(-statistics(scores @ direction, rank / len(rows)))))
+    return Test(combined(p_values), n_modifiers, len(rows))
 
 
 def _constant_effects(x: Floats, y: Floats, w: Floats, is_binomial: bool) -> tuple[Floats, Floats]:
@@ -99,19 +87,6 @@ def _centred(decisions: Decisions, columns: Ints, rows: Ints, frequencies: Float
     return centred
 
 
-def _of_largest(t: Floats, n_tests: int) -> float:
-    """By Šidák's bound, which holds for normal statistics however they are correlated."""
-    return float(1 - special.chdtr(1, (t**2).max()) ** max(n_tests, 1))
-
-
-def _of_sum(t: Floats, unit: Floats) -> float:
-    """By a scaled chi-squared with the mean and variance that `sum(t^2)` has if the rows' signs are random."""
-    products = unit.T @ unit if unit.shape[0] > unit.shape[1] else unit @ unit.T
-    own = (unit**2).sum(axis=1)
-    mean, variance = own.sum(), max(2 * ((products**2).sum() - own @ own), 1e-12)
-    return float(special.chdtrc(2 * mean**2 / variance, (t @ t) * 2 * mean / variance))
-
-
 def _sources_direction(decisions: Decisions, is_modifier: Bools) -> Floats:
     """The modifiers' rough statistics in the sources that the fit used, shrunk toward 0.
 
@@ -127,11 +102,5 @@ def _sources_direction(decisions: Decisions, is_modifier: Bools) -> Floats:
     frequencies = np.bincount(action, w, stage.design.n_actions) / w.sum()
     z = _centred(decisions, np.flatnonzero(is_modifier), rows, frequencies)
     scores = (w * residuals_on(null, y[:, None], w)[0][:, 0])[:, None] * z
-    t = scores.sum(axis=0) / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+    t = statistics(scores, 0.0)
     return np.sign(t) * np.maximum(np.abs(t) - SOURCE_THRESHOLD, 0) ** 2
-
-
-def _combined(p_values: list[float]) -> float:
-    """A p-value near 1 would cancel a small one, so each is kept below 0.9."""
-    mean = np.mean(1 / np.tan(np.pi * np.clip(p_values, 1e-300, 0.9)))
-    return float(np.arctan2(1, mean) / np.pi)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import holding_warnings
-from ...imputation import Filling
 from ...induction import Learnt, Stage
 from ...methods.base import BINOMIAL
 from ...methods.basis import Basis, evenly_treated, standard_basis
@@ -29,7 +28,7 @@ class Decisions:
     learnt: Learnt
     subjects: Ints
     weights: Floats  # the user's, in the rows that made a decision, censored or not; and otherwise 0
-    filling: Filling | None  # if some values were imputed
+    recorded: Design  # the stage's, with NaN in place of what was imputed
 
     @cached_property
     def rule(self) -> Ints:
@@ -53,9 +52,7 @@ class Decisions:
 
     def recorded_by(self, task: int) -> Bools:
         """The working columns but for those with a covariate that the task never recorded."""
-        if self.filling is None:
-            return self.basis.alive
-        states, maps = self.filling.recorded_design.states, self.design.maps
+        states, maps = self.recorded.states, self.design.maps
         is_lacked = np.isnan(states[(self.stage.task == task) & (self.weights > 0)]).all(axis=0)
         return self.basis.alive & (abs(maps).T @ np.tile(is_lacked, self.design.n_actions) == 0)
 
@@ -96,5 +93,5 @@ class Study:
         for t, (stage, subjects) in enumerate(zip(prepared.arrays.stages, prepared.subjects, strict=True)):
             acts = (arms(prepared, t)[subjects] >= 0) & stage.allowed.any(axis=1)
             weights = prepared.weights[subjects, t] * acts
-            stages.append(Decisions(stage, learnt[t], subjects, weights, prepared.with_gaps.get(t)))
+            stages.append(Decisions(stage, learnt[t], subjects, weights, prepared.recorded_design(t)))
         return cls(prepared, stages)

@@ -11,13 +11,14 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...errors import TransQError, few, show
-from ...induction import Learnt, induce
+from ...induction import Learnt, Stage, induce
 from ...methods import Lasso, Method, TransLasso
 from ...methods.lasso import Penalised
 from ...report.labels import label
-from ...results import Results
+from ...results import Results, Training
 from ...results.policy import best_action
 from ...study import Prepared, refilled
+from ...study.learning import with_learnt_terms
 from ...trajectories import choose, per_stage
 from ...trees import Tree, grow_trees
 
@@ -102,29 +103,16 @@ class Candidate:
         """By stage, the chosen actions and the policy's Q-values, from the fit's rows with these weights."""
         if not self.is_learnt and not self.needs_q:
             return self.chosen, [np.zeros(stage.allowed.shape) for stage in self.scored.arrays.stages]
-        scored = refilled(self.scored, weights)  # there are weights only if the fit's own rows are scored
-        chosen = None if self.is_learnt else self.chosen
+        chosen, stages = None if self.is_learnt else self.chosen, self.scored.arrays.stages
         if self.is_own and weights is None:
             rules = self.fit.policy.rules
-        elif self.is_regrown:
-            training = self.fit.training
-            grown, learnt = grow_trees(scored, training.methods, self.policy.trees.depth, weights)
-            chosen, rules = (
-                [each.chosen for each in grown],
-                dataclasses.replace(training, learnt=learnt).policy.rules,
-            )
         else:
-            training = self.fit.training
-            methods = training.methods
-            if not self.is_own:
-                methods = list(map(_alone if self.is_learnt else _for_q_values, methods))
-            value = None if self.is_learnt else self._value
-            arrays = (training.prepared if weights is None else scored).arrays
-            learnt = induce(arrays, methods, weights=weights, value=value, exact=False)
-            rules = dataclasses.replace(training, learnt=learnt).policy.rules
+            training, trees = self._refitted(weights)
+            chosen, rules = trees or chosen, training.policy.rules
+            stages = self._stages_for(training)
         q = [
             rule.fit.supported_q_values(stage.design, stage.allowed & rule.candidates)
-            for stage, rule in zip(scored.arrays.stages, rules, strict=True)
+            for stage, rule in zip(stages, rules, strict=True)
         ]
         chosen = chosen or [best_action(values, self.fit.policy.sign) for values in q]
         # Any stand-in for an unknown Q-value keeps the doubly robust estimate valid.
@@ -132,6 +120,35 @@ class Candidate:
         stand_ins = [np.nan_to_num(worst.reduce(values, axis=1, keepdims=True)) for values in q]
         return chosen, [
             np.where(np.isnan(values), low, values) for values, low in zip(q, stand_ins, strict=True)
+        ]
+
+    def _refitted(self, weights: Sequence[Floats] | None) -> tuple[Training, list[Ints] | None]:
+        """The fit's rows with these weights, fitted for this policy; and the choices of a tree that is grown again."""
+        training, learnt = self.fit.training, None
+        prepared, methods = refilled(training.prepared, weights), training.methods
+        if not (self.is_own or self.is_regrown):
+            methods = list(map(_alone if self.is_learnt else _for_q_values, methods))
+        if self.is_learnt and training.learner is not None:
+            prepared, learnt = with_learnt_terms(prepared, methods, training.learner, weights)
+        chosen = None
+        if self.is_regrown:
+            grown, learnt = grow_trees(prepared, methods, self.policy.trees.depth, weights)
+            chosen = [each.chosen for each in grown]
+        elif learnt is None:
+            value = None if self.is_learnt else self._value
+            learnt = induce(prepared.arrays, methods, weights=weights, value=value, exact=False)
+        return dataclasses.replace(training, prepared=prepared, learnt=learnt), chosen
+
+    def _stages_for(self, refit: Training) -> Sequence[Stage]:
+        """The scored subjects, with that fit's imputation if they are its own rows, and with its learnt terms."""
+        if self.scored is self.fit.training.prepared:
+            return refit.prepared.arrays.stages
+        stages = zip(self.scored.arrays.stages, self.scored.codings, refit.prepared.codings, strict=True)
+        return [
+            dataclasses.replace(stage, design=new.terms.design(old.formula_design(stage.design)))
+            if new.terms
+            else stage
+            for stage, old, new in stages
         ]
 
     def _value(self, t: int, learnt: Learnt) -> Floats:

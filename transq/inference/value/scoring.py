@@ -10,6 +10,9 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints
 from ...errors import TransQError, count, few, show
 from ...formula import Scope
+from ...methods.logit import standardised
+from ...methods.propensity import Choices, fit_propensities
+from ...progress import progress_over
 from ...study import ByTask, Prepared
 from ...study.by_stage import each_stage
 from ...study.propensities import Decisions, completed, contradiction, is_contradicted
@@ -92,9 +95,25 @@ class Scored:
         undecided = prepared.codings[t].model.lacks_action(rows)
         for group in (undecided, ~undecided) if (undecided & complete).any() else (here,):
             if (group & complete).any():
-                stand_ins = subjects[group & complete]
-                weights[stand_ins] *= weights[subjects[group & here]].sum() / weights[stand_ins].sum()
+                stand_ins, total = subjects[group & complete], weights[subjects[group & here]].sum()
+                if prepared.with_gaps:
+                    weights[stand_ins] /= self._chance_of_complete(
+                        t, group & here, complete, weights[subjects]
+                    )
+                weights[stand_ins] *= total / weights[stand_ins].sum()
         self.kept[subjects[here & ~complete]] = False
+
+    def _chance_of_complete(self, t: int, among: Bools, complete: Bools, weights: Floats) -> Floats:
+        """For the complete rows among some: a logit on the imputed covariates, since gaps may depend on those."""
+        is_complete = complete[among]
+        if is_complete.all():
+            return np.ones(len(is_complete))
+        x = standardised(self.prepared.arrays.stages[t].design.states[among])
+        both, one_task = np.ones((len(x), 2), bool), np.zeros(len(x), np.int64)
+        (found,) = fit_propensities(
+            [Choices(x, is_complete.astype(np.int64), both, weights[among], one_task)], "tested"
+        )
+        return found.propensities[is_complete, 1]
 
     def _decisions(self, t: int, given: Any, is_lost: Bools) -> _Made:
         prepared = self.prepared
@@ -132,9 +151,10 @@ class Scored:
     def messages(self) -> list[str]:
         lost, messages = int(self.is_target.sum() - self.kept.sum()), []
         if lost:
+            how = "at random, given the covariates" if self.prepared.with_gaps else "completely at random"
             messages.append(
                 f"{count(lost, 'target subject')} with a missing value or an unseen action left out of the "
-                "evaluation. The others at that stage are weighted up, as if it were missing completely at random."
+                f"evaluation. The others at that stage are weighted up, as if it were missing {how}."
             )
         if self._contradicted:
             messages.append(contradiction(self._contradicted))
@@ -160,7 +180,7 @@ class Scored:
         shapes = zip(self.made, self.prepared.arrays.stages, strict=True)
         q: list[Floats] = [np.zeros((len(made.rows), stage.design.n_actions)) for made, stage in shapes]
         by_fold = []
-        for held, weights in folds:
+        for held, weights in progress_over(folds, "Cross-fitting"):
             actions, values = candidate.apply(weights)
             by_fold.append([actions[t][made.rows] for t, made in enumerate(self.made)])
             for t, made in enumerate(self.made):

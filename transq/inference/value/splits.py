@@ -26,7 +26,7 @@ REPEATED_CELLS = 5_000_000
 def default_repeats(training: Training, units: Units, estimator: str) -> int:
     """As many as are cheap. Least squares and the paper's method are references, whose numbers must not change."""
     is_reference = all(m.is_least_squares or isinstance(m, PaperTransLasso) for m in training.methods)
-    if is_reference and estimator != "fqe":
+    if (is_reference and estimator != "fqe") or training.learner is not None:
         return 1
     stages = training.prepared.arrays.stages
     cells = sum(stage.design.n_rows * stage.design.n_columns for stage in stages)

@@ -35,7 +35,7 @@ class Columns:
     to_design: sparse.csc_array  # maps psi to the design's coefficients
     keys: list[Hashable]  # equal for the columns that two stages have in common
     block: Ints
-    is_main: Bools  # an action's own effect, as against one that a covariate modifies
+    is_main: Bools  # an action's own effect or a learnt one, as against one that a covariate modifies
     covariates: Design  # standardised functions of the state, the constant first
     covariate_keys: list[Hashable]
     modifiers: sparse.csr_array  # contrast columns by covariates: 1 where the covariate modifies the effect
@@ -55,7 +55,9 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
     to_design, block = sparse.csc_array(basis.matrix[:, kept]), basis.block[kept]
     keys = _keys(structure, basis, kept)
-    is_main = np.array([structure.blocks[b].action_only for b in block], bool)
+    is_main = np.array(
+        [structure.blocks[b].action_only or structure.blocks[b].is_learnt for b in block], bool
+    )
 
     designs, own_structure = _covariates(samples)
     own_basis = _standardised(own_structure, designs, samples, on_target)

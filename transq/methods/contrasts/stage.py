@@ -8,14 +8,13 @@ what dWOLS's pseudo-outcome adds to Q-learning's. It has contrasts only if the l
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from ...arrays import Floats, is_constant
-from ...solvers import Design
-from ..base import Sample, StageFit
+from ..base import RowFit, Sample, StageFit
 from ..logit import probabilities_of
 from ..support import RARE, Support
 from . import overlap
@@ -32,16 +31,6 @@ REWARD, FUTURE, UNEXPLAINED = "reward", "future", "unexplained"
 # The response is split only if it rises by at least this much with the next stage's value. If it rises less, the
 # two parts' noise cancels, as when a reward is a change in score and the next value falls with that score.
 LEAST_SLOPE = 0.8
-
-
-@dataclass
-class _PilotFit(StageFit):
-    """Predictors for the stage's own rows, which is all that a pilot pass needs."""
-
-    q: Floats = field(kw_only=True)
-
-    def predictors(self, design: Design) -> Floats:
-        return self.q.copy()
 
 
 class Stage:
@@ -99,7 +88,7 @@ class Stage:
             data = equations.summaries(sample.unexplained, sample.unexplained)
             self.pilots[UNEXPLAINED] = null_fit(equations.terms.penalised(), data)
             residual += sample.unexplained
-        return _PilotFit(q=q, residual=residual, support=self.support(posteriors))
+        return RowFit(q=q, residual=residual, support=self.support(posteriors))
 
     def final(self, sample: Sample) -> dict[str, Posterior]:
         """By part, the fit to the response that the later stages' final fits give."""
