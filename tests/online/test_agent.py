@@ -423,3 +423,12 @@ def test_a_source_with_dates_as_categories():
     agent = make("y ~ a * s + C(day)", SOURCE.assign(day=days[SOURCE.id % 2]), explore=2)
     play(agent, range(3), day=days[1])
     assert len(agent.fit.params[1]) == 5
+
+
+def test_an_agent_starts_with_its_sources_contrasts():
+    """With no target rows there is nothing that the source could be unrelated to."""
+    model = tq.simulate.Chain(5, 3)
+    keys = {"action": "A", "actions": model.actions, "horizon": 5, "explore": 0}
+    for seed in range(3):
+        agent = tq.Agent(model.formulas, model.sample(300, [seed, 1]), **keys)
+        assert agent.fit.params[1, "C(A)[T.1]:m1"] == pytest.approx(1, abs=0.2)

@@ -58,12 +58,12 @@ def judge_sources(
         return sum(each.with_target(members, last_scale) for each in scores)
 
     members: list[int] = []
-    share_contrasts = True
+    share_contrasts, has_target = True, any(pilot.posterior.data.task[0] == 0 for pilot in pilots)
     for k in sorted(sources, key=lambda k: alone[k] - with_target([k]) - log_odds[k] - of_spread[k]):
         related = with_target([*members, k])
         over_unrelated = related - with_target(members) - alone[k]
         if not members:  # the first source can serve the baseline, whatever its contrasts are
-            share_contrasts = bool(log_odds[k] + of_spread[k] + over_unrelated > 0)
+            share_contrasts = not has_target or bool(log_odds[k] + of_spread[k] + over_unrelated > 0)
             over_unrelated = max(over_unrelated, 0)
         scale = np.exp(noise[0][k])
         over_scaled = related - with_target([*members, k], scale) if scale < 1 else np.inf
