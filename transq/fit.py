@@ -125,13 +125,17 @@ class Fit(Results):
 
         return Tree(simplified(self, depth))
 
-    def check_assumptions(self, n_permutations: int = 199, seed: int = 0) -> Assumptions:
+    def check_assumptions(
+        self, n_permutations: int = 199, seed: int = 0, *, cluster: str | None = None
+    ) -> Assumptions:
         """How far each source is from the target, how well each action is covered, and whether the contrasts fit.
 
         Parameters
         ----------
         n_permutations, seed : int
             For the permutation tests, whose smallest p-value is `1 / (n_permutations + 1)`.
+        cluster : str, optional
+            A column whose groups of subjects make the test of lack of fit cluster-robust. The others ignore it.
 
         Returns
         -------
@@ -146,7 +150,7 @@ class Fit(Results):
         from .diagnostics import check_assumptions
         from .inference.effects.lack_of_fit import lack_of_fit
 
-        return check_assumptions(self, n_permutations, seed, lack_of_fit(self))
+        return check_assumptions(self, n_permutations, seed, lack_of_fit(self, cluster))
 
     def bootstrap(
         self,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neighbors import KNeighborsRegressor, RadiusNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import transq as tq
@@ -219,3 +219,51 @@ def test_the_check_of_assumptions_says_when_to_try_it():
 def test_a_tiny_study_falls_back_on_the_formula():
     data = cohort(20, "here", 7, stages=2)
     pd.testing.assert_series_equal(fit(data).params, fit(data, learner=None).params)
+
+
+def test_a_good_source_is_told_from_an_opposed_one_whose_line_is_the_same():
+    def even(rows):
+        return 1 - rows["x"] ** 2
+
+    data = pd.concat([study(even, effect=even), cohort(1500, "opposed", 8, lambda rows: -even(rows))])
+    found = fit(data)
+    assert found.source_table()["used"].droplevel(0).to_dict() == {"opposed": False, "there": True}
+    assert agreement(found, even(NEW) > 0) > 0.9
+    assert "effects learnt from source 'opposed'" in " ".join(str(found.summary()).split())
+
+
+def test_a_source_with_a_larger_effect_of_the_same_shape_is_kept():
+    found = fit(study(effect=lambda rows: 0.4 * optimum(rows)))
+    assert found.record.stages[0].learner.slope == pytest.approx(0.4, abs=0.2)
+    assert agreement(found) > 0.85
+
+
+def test_options_that_are_never_open_together_each_have_a_reference():
+    data = study().assign(responds=lambda rows: rows["w"] > -0.3)
+    data["a"] = np.where(data["responds"], np.where(data["a"], "B", "A"), np.where(data["a"], "D", "C"))
+    found = fit(data, feasible={"A": "responds", "B": "responds", "C": "~responds", "D": "~responds"})
+    advice = found.recommend(NEW.assign(responds=False))
+    assert np.mean(advice == np.where(optimum(NEW) > 0, "D", "C")) > 0.85
+
+
+def test_the_test_of_fit_allows_for_clusters():
+    p_values = []
+    for seed in range(12):
+        rng, data = np.random.default_rng(seed), cohort(1000, "here", seed).assign(site=np.arange(1000) // 25)
+        a, x, level = (
+            values[data["site"]] for values in (rng.integers(2, size=40), *rng.normal(size=(2, 40)))
+        )
+        data = data.assign(a=a, x=x, y=a * x + level + rng.normal(size=1000))
+        found = fit(data, learner=None, method=tq.OLS())
+        p_values.append(
+            [found.check_assumptions(1, cluster=c).lack_of_fit["p_value"].item() for c in (None, "site")]
+        )
+    naive, robust = (np.array(p_values) < 0.05).sum(axis=0)
+    assert naive >= 8 and robust <= 2
+
+
+def test_a_regressor_that_predicts_nan_is_refused_and_single_intervals_are_warned_of(boosted):
+    with pytest.warns(UserWarning), pytest.raises(tq.TransQError, match="predicts NaN"):
+        fit(study(), learner=RadiusNeighborsRegressor(radius=0.05))
+    with pytest.warns(tq.TransQWarning, match="take the learnt effects as exact"):
+        boosted.bootstrap(10).advantage(NEW.head(), stage=1)

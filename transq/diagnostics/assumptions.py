@@ -46,6 +46,7 @@ class Assumptions(Summarised):
     sources: pd.DataFrame
     coverage: pd.DataFrame
     lack_of_fit: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _has_learner: bool = False
 
     def summary(self) -> Summary:
         """The tables, with a guide to them.
@@ -54,7 +55,7 @@ class Assumptions(Summarised):
         -------
         Summary
         """
-        return summarise_assumptions(self.sources, self.coverage, self.lack_of_fit)
+        return summarise_assumptions(self.sources, self.coverage, self.lack_of_fit, self._has_learner)
 
 
 def check_assumptions(fit: Results, n_permutations: int, seed: int, lack_of_fit: pd.DataFrame) -> Assumptions:
@@ -85,6 +86,7 @@ def check_assumptions(fit: Results, n_permutations: int, seed: int, lack_of_fit:
         pd.DataFrame(sources, source_index, _COLUMNS),
         pd.DataFrame(coverage, action_index, ["n_target", "share_target", "n_source", "share_recommended"]),
         lack_of_fit,
+        fit.training.learner is not None,
     )
 
 

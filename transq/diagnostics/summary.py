@@ -27,15 +27,16 @@ _GUIDE = [
 
 
 def summarise_assumptions(
-    sources: pd.DataFrame, coverage: pd.DataFrame, lack_of_fit: pd.DataFrame
+    sources: pd.DataFrame, coverage: pd.DataFrame, lack_of_fit: pd.DataFrame, has_learner: bool
 ) -> Summary:
     sections = [_distances(sources), _coverage(coverage)] if len(sources) else [_coverage(coverage)]
     return Summary(
-        "Assumptions of transfer", sections + ([_lack_of_fit(lack_of_fit)] if len(lack_of_fit) else [])
+        "Assumptions of transfer",
+        sections + ([_lack_of_fit(lack_of_fit, has_learner)] if len(lack_of_fit) else []),
     )
 
 
-def _lack_of_fit(table: pd.DataFrame) -> Section:
+def _lack_of_fit(table: pd.DataFrame, has_learner: bool) -> Section:
     shown = table[table["p_value"].rank(method="first", na_option="bottom") <= _MOST_ROWS]
     rows = [
         [label(stage), f"{n:,}", f"{n_terms:,}", p_value(p)] for stage, n, n_terms, p in shown.itertuples()
@@ -45,10 +46,9 @@ def _lack_of_fit(table: pd.DataFrame) -> Section:
         "the target and the sources in use."
     ]
     if curved := list(table.index[table["p_value"] * table["p_value"].count() < _CURVED]):
-        text.append(
-            f'At stage {few(curved)} the formula seems to miss part of the effect. Try learner="boost", and judge '
-            "the two fits by compare()."
-        )
+        remedy = ' Try learner="boost", and see whether its evaluate() beats this fit\'s.'
+        missed = "even with the learnt terms." if has_learner else f"as it stands.{remedy}"
+        text.append(f"At stage {few(curved)} the formula seems to miss part of the effect, {missed}")
     return Section("Lack of fit of the contrasts", ["Stage", "Rows", "Terms tried", "p"], rows, text)
 
 

@@ -2,11 +2,22 @@
 
 `effects` poses them as regressions, which `regressions` cross-fits by `boosting` or by the user's regressor. `terms`
 adds the results to a design, where the usual methods correct, guard and shrink them like any other term.
+`calibration` asks whether the target bears out what a source teaches.
 """
 
 from .boosting import Ensemble
-from .effects import StageFunctions, shared
+from .calibration import Calibration
+from .effects import StageFunctions, references_of, shared, source_calibration
 from .regressions import check_learner
 from .terms import LearntTerms
 
-__all__ = ["Ensemble", "LearntTerms", "StageFunctions", "check_learner", "shared"]
+__all__ = [
+    "Calibration",
+    "Ensemble",
+    "LearntTerms",
+    "StageFunctions",
+    "check_learner",
+    "references_of",
+    "shared",
+    "source_calibration",
+]

@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..methods import Sample
 from ..methods.contrasts.columns import split_columns
 from ..methods.contrasts.propensities import find_propensities
 from ..methods.shrinkage import group_means
-from ..solvers import Design
+from .calibration import Calibration
 from .regressions import CrossFit, Regression
 from .terms import LearntTerms
 
@@ -39,20 +39,30 @@ class StageFunctions:
     effects: dict[int, CrossFit]  # those of them that were kept
 
     @classmethod
-    def learn(cls, sample: Sample, learner: Any, fold: Ints, reference: int) -> StageFunctions:
+    def learn(cls, sample: Sample, learner: Any, fold: Ints, references: Ints) -> StageFunctions:
+        """`references` has, by action, the one that it is compared with."""
         even, no_columns = np.ones(len(fold)), np.zeros(0, np.int64)
-        outcome = Regression.of(sample.design.states, sample.y, sample.weights, even, fold, no_columns)
+        outcome = Regression(
+            sample.design.states, sample.y, sample.weights, even, sample.task, fold, no_columns
+        )
+        outcome = outcome.centred()
         baseline = outcome.fit(learner, sample.seed)
         residual = outcome.y - baseline.values if baseline else outcome.y
         levels = group_means(residual, sample.weights, sample.task, sample.n_tasks)
-        regressions = _effect_regressions(sample, residual - levels[sample.task], fold, reference)
+        regressions = _effect_regressions(sample, residual - levels[sample.task], fold, references)
         found = {a: each.fit(learner, sample.seed) for a, each in regressions.items()}
         return cls(len(fold), baseline, regressions, {a: each for a, each in found.items() if each})
 
     @property
     def terms(self) -> LearntTerms:
         effects = {a: self.effects[a].function for a in sorted(self.effects)}
-        return LearntTerms(self.baseline.function if self.baseline else None, effects)
+        return LearntTerms(self.baseline.function if self.baseline else None, effects, self.calibration)
+
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration.total(
+            self.regressions[a].calibration(each.values) for a, each in self.effects.items()
+        )
 
     @property
     def values(self) -> Floats:
@@ -61,33 +71,42 @@ class StageFunctions:
         return np.array([each.values for each in kept]).reshape(-1, self.n_rows).T
 
 
+def references_of(allowed: Bools, counts: Floats) -> Ints:
+    """By action, the one that it is compared with. `allowed` is rows by actions, and `counts` how often each is taken.
+
+    The first of two actions is the reference. Among more, the commonest is; and so is the commonest of any that are
+    never open beside it, as are the options for non-responders.
+    """
+    together, references = allowed.T.astype(float) @ allowed, np.arange(len(counts))
+    chosen: list[int] = []
+    for a in range(2) if len(counts) == 2 else np.argsort(-counts, kind="stable").tolist():
+        if chosen and together[a, chosen].any():
+            references[a] = chosen[np.argmax(together[a, chosen])]
+        else:
+            chosen.append(a)
+    return references
+
+
 def _effect_regressions(
-    sample: Sample, residual: Floats, fold: Ints, reference: int
+    sample: Sample, residual: Floats, fold: Ints, references: Ints
 ) -> dict[int, Regression]:
-    design = sample.design
-    others = np.setdiff1d(design.action[sample.weights > 0], reference).tolist()
-    has_reference = sample.weights[design.action == reference].any()
-    if not (others and has_reference and any(block.uses_action for block in sample.structure.blocks)):
+    design, taken = sample.design, np.unique(sample.design.action[sample.weights > 0]).tolist()
+    pairs = [(a, int(references[a])) for a in taken if references[a] != a and references[a] in taken]
+    if not (pairs and any(block.uses_action for block in sample.structure.blocks)):
         return {}
     (found,) = find_propensities([sample], split_columns([sample], on_target=False), orthogonal=True)
     regressions = {}
-    for a in others:
+    for a, reference in pairs:
         both = found.by_action[:, [a, reference]]
         pi = np.clip(
             both[:, 0] / np.maximum(both.sum(axis=1), 1e-300), LEAST_PROPENSITY, 1 - LEAST_PROPENSITY
         )
         had_choice = np.isin(design.action, (a, reference)) & (both > 0).all(axis=1)
         centred = (design.action == a) - pi
-        w, linear = found.weights * had_choice, _modifiers(design, a, reference)
-        regressions[a] = Regression.of(design.states, residual / centred, w, centred**2, fold, linear)
+        w, linear = found.weights * had_choice * centred**2, design.modifiers(a, reference)
+        regression = Regression(design.states, residual / centred, w, centred**2, sample.task, fold, linear)
+        regressions[a] = regression.centred()
     return regressions
-
-
-def _modifiers(design: Design, a: int, reference: int) -> Ints:
-    """The state columns with which the formula lets this effect vary."""
-    q = design.states.shape[1]
-    gap = design.maps[a * q : (a + 1) * q] - design.maps[reference * q : (reference + 1) * q]
-    return np.unique(gap.nonzero()[0]).astype(np.int64)
 
 
 def shared(stages: Sequence[StageFunctions], learner: Any, seed: int) -> list[StageFunctions]:
@@ -96,8 +115,7 @@ def shared(stages: Sequence[StageFunctions], learner: Any, seed: int) -> list[St
     An action often works alike at every stage, and no single one has the rows to show how.
     """
     effects = [dict(stage.effects) for stage in stages]
-    for a in sorted({a for stage in stages for a in stage.regressions}):
-        parts = {t: stage.regressions[a] for t, stage in enumerate(stages) if a in stage.regressions}
+    for a, parts in _by_action(stages).items():
         common = Regression.stacked(list(parts.values())).fit(learner, seed) if len(parts) > 1 else None
         if common is None:
             continue
@@ -106,3 +124,23 @@ def shared(stages: Sequence[StageFunctions], learner: Any, seed: int) -> list[St
             if a not in effects[t] or part.error(values) < part.error(effects[t][a].values):
                 effects[t][a] = CrossFit(common.function, values)
     return [replace(stage, effects=own) for stage, own in zip(stages, effects, strict=True)]
+
+
+def source_calibration(
+    stages: Sequence[StageFunctions], sources: Sequence[int], learner: Any, seed: int
+) -> Calibration:
+    """For stages with the same terms, that of the effects which these sources teach without the target."""
+    found = []
+    for parts in _by_action(stages).values():
+        if own := Regression.stacked([part.of_tasks(sources) for part in parts.values()]).fit(learner, seed):
+            found.append(Regression.stacked(list(parts.values())).calibration(own.values))
+    return Calibration.total(found)
+
+
+def _by_action(stages: Sequence[StageFunctions]) -> dict[int, dict[int, Regression]]:
+    """The effects' regressions, by action and then by stage."""
+    found: dict[int, dict[int, Regression]] = {}
+    for t, stage in enumerate(stages):
+        for a, regression in stage.regressions.items():
+            found.setdefault(a, {})[t] = regression
+    return found

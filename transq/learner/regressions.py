@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, is_constant
+from ..arrays import FEWEST_TO_TELL, Floats, Ints, is_constant
 from ..errors import TransQError, require, show
 from ..methods.logit import standardised
 from ..methods.regression import residuals_on
 from .boosting import boost
+from .calibration import Calibration
 from .terms import Function
 
 BOOST = "boost"
@@ -57,18 +58,18 @@ class Regression:
     """Arrays are by row. A row of weight 0 takes no part, and is predicted as a new subject."""
 
     x: Floats
-    y: Floats  # with the weighted mean 0
+    y: Floats  # which must be `centred` before a fit
     w: Floats
     precision: Floats  # a factor of w that the regression can do without, at some cost in noise
+    task: Ints
     fold: Ints
     linear: Ints  # the columns of x that the formula already gives a slope here
 
-    @classmethod
-    def of(
-        cls, x: Floats, y: Floats, weights: Floats, precision: Floats, fold: Ints, linear: Ints
-    ) -> Regression:
-        w = weights * precision
-        return cls(x, y - np.average(y, weights=w) if w.any() else y, w, precision, fold, linear)
+    def centred(self) -> Regression:
+        return replace(self, y=self.y - np.average(self.y, weights=self.w)) if self.w.any() else self
+
+    def of_tasks(self, tasks: Sequence[int]) -> Regression:
+        return replace(self, w=self.w * np.isin(self.task, tasks)).centred()
 
     @classmethod
     def stacked(cls, parts: Sequence[Regression]) -> Regression:
@@ -102,7 +103,10 @@ class Regression:
         values = np.zeros(len(y))
         for k, model in enumerate(by_fold):
             values[rows[fold == k]] = np.ravel(model.predict(x[rows[fold == k]]))
-        if not self._gains_from(values):
+        if not np.isfinite(values).all():
+            raise TransQError(f"The learner {learner!r} predicts NaN or infinity for some rows.")
+        products = w[rows] * self._beyond_formula(values, rows).prod(axis=1)
+        if products.sum() <= EVIDENCE * np.linalg.norm(products):  # a robust score test
             return None
         if len(rows) < len(y):
             values[w == 0] = average.predict(x[w == 0])
@@ -111,10 +115,21 @@ class Regression:
     def error(self, values: Floats) -> float:
         return float(self.w @ (self.y - values) ** 2)
 
-    def _gains_from(self, values: Floats) -> bool:
-        """By a robust score test."""
-        rows = np.flatnonzero(self.w)
+    def calibration(self, values: Floats) -> Calibration:
+        """Of these values, in the target's rows."""
+        rows = np.flatnonzero(self.w * (self.task == 0))
+        if len(rows) < FEWEST_TO_TELL:
+            return Calibration()
+        (left, y), w = self._beyond_formula(values, rows).T, self.w[rows]
+        score, information = float(w @ (left * y)), float(w @ left**2)
+        if information <= 1e-12 * (w @ values[rows] ** 2):
+            return Calibration()
+        return Calibration(
+            score, information, float(np.sum((w * left * (y - score / information * left)) ** 2))
+        )
+
+    def _beyond_formula(self, values: Floats, rows: Ints) -> Floats:
+        """What the linear columns leave of the values and of the response in these rows, as two columns."""
         linear = self.linear if ROWS_PER_COLUMN * len(self.linear) <= len(rows) else self.linear[:0]
-        columns, w = standardised(self.x[np.ix_(rows, linear)]), self.w[rows]
-        products = w * residuals_on(columns, np.column_stack([values, self.y])[rows], w)[0].prod(axis=1)
-        return bool(products.sum() > EVIDENCE * np.linalg.norm(products))
+        columns = standardised(self.x[np.ix_(rows, linear)])
+        return residuals_on(columns, np.column_stack([values, self.y])[rows], self.w[rows])[0]

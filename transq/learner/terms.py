@@ -21,8 +21,10 @@ from ..formula.state_parts import StateParts
 from ..methods import Block, Structure
 from ..methods.base import term_key
 from ..solvers import Design
+from .calibration import Calibration
 
 BASELINE, EFFECT = "learnt_baseline", "learnt_effect"
+NO_EVIDENCE = Calibration()
 
 
 class Function(Protocol):
@@ -36,6 +38,7 @@ class LearntTerms:
 
     baseline: Function | None
     effects: dict[int, Function]  # by action
+    calibration: Calibration = NO_EVIDENCE  # of the effects, in the target's rows. It is not saved
 
     @property
     def functions(self) -> list[Function]:

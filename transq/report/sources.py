@@ -28,19 +28,23 @@ def by_source(fit: Results) -> pd.DataFrame | None:
         own = table.iloc[k :: len(names)].query("n > 0 and worth.notna()", engine="python")
         means = own[["n", "worth", "effect_difference", "effect_difference_se"]].mean()
         rows.append(
-            {**means.fillna({"n": 0, "worth": 0}), "is_used": own["used"].any(), "used": _verdict(fit, own)}
+            {
+                **means.fillna({"n": 0, "worth": 0}),
+                "is_used": own["used"].any(),
+                "used": _verdict(fit, own, k + 1),
+            }
         )
     return pd.DataFrame(rows, [label(name) for name in names])
 
 
-def _verdict(fit: Results, own: pd.DataFrame) -> str:
+def _verdict(fit: Results, own: pd.DataFrame, task: int) -> str:
     if own.empty:
         return "no: no rows"
     if own["used"].all():
         return "yes"
     if own["used"].any():
         return f"at stage {stage_labels(fit, own['t'][own['used']].tolist())}"
-    if any(stage.learner and stage.learner.is_refuted for stage in fit.record.stages):
+    if any(stage.learner and task in stage.learner.refuted for stage in fit.record.stages):
         return "no: other effects"
     # Otherwise only a source with one action is never fitted alone.
     return "no: one action" if own["error"].isna().all() else "no: unlike the rest"

@@ -178,6 +178,10 @@ def _learner_lines(found: LearnerShare | None) -> list[str]:
         f"{found.advice:.0%} of the target.",
         f"  It depends most on {', '.join(drivers[:_MOST_DRIVERS]) or 'many covariates alike'}. "
         "simplify() gives a tree to read.",
+        "  The target's rows cannot check it."
+        if np.isnan(found.slope)
+        else f"  The target's own slope on it is {found.slope:.2f} (standard error {found.slope_se:.2f}), where 1 "
+        "bears it out and 0 does not.",
     ]
 
 

@@ -21,9 +21,10 @@ def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
     rows = thinned(np.flatnonzero(is_target if is_target.any() else learnt.weights), _ENOUGH_ROWS)
     coef, formula = np.nan_to_num(rule.fit.coef), coding.formula_design(design.take(rows))
     slopes = coef[[block.start for block in coding.structure.blocks if block.is_learnt]]
-    is_refuted = learnt.stage.left_out is not None
+    refuted = [] if learnt.stage.left_out is None else np.flatnonzero(learnt.stage.left_out).tolist()
+    evidence = (coding.terms.calibration.slope, coding.terms.calibration.se, refuted)
     if not slopes.any():
-        return LearnerShare(0.0, 0.0, {}, is_refuted)
+        return LearnerShare(0.0, 0.0, {}, *evidence)
 
     effects = coding.terms.effects
 
@@ -55,7 +56,7 @@ def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
         if changes[label]
     }
     variation = _variation(part) / max(_variation(part) + _variation(q - part), 1e-300)
-    return LearnerShare(variation, float(np.mean(with_it != without)), drivers, is_refuted)
+    return LearnerShare(variation, float(np.mean(with_it != without)), drivers, *evidence)
 
 
 def _variation(q: Floats) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools
+from ..arrays import Bools, any_of
 from ..errors import Notice, count, few, show
 from ..induction import ENDED, Stage
 from ..methods.lasso import Penalised
@@ -262,9 +262,13 @@ def _on_learner(training: Training) -> list[str]:
         "The learnt terms are cross-fitted functions of the covariates. The other coefficients are corrections to "
         "them, and no longer the covariates' own effects. Their intervals take the learnt functions as given."
     ]
-    if any(stage.left_out is not None for stage in training.prepared.arrays.stages):
+    prepared = training.prepared
+    masks = (stage.left_out for stage in prepared.arrays.stages if stage.left_out is not None)
+    if refuted := list(
+        itertools.compress(prepared.trajectories.layout.tasks, any_of(masks, prepared.arrays.n_tasks))
+    ):
         notes.append(
-            "The target did not bear out the effects learnt from the sources, so the sources are not used."
+            f"The target did not bear out the effects learnt from source {few(refuted)}, which is not used."
         )
     return notes
 

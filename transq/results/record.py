@@ -24,7 +24,9 @@ class LearnerShare:
     variation: float  # their share of the contrasts' variance between subjects
     advice: float  # the share of subjects whose advice would change if they were held at their means
     drivers: dict[str, float]  # by covariate, its share of the change that shuffling each one makes in them
-    is_refuted: bool  # the target did not bear out the sources' effects, so the sources were left out
+    slope: float  # of the target's own effects on them, without shrinkage
+    slope_se: float
+    refuted: list[int]  # the sources that were left out because the target did not bear out their effects
 
 
 @dataclass(frozen=True)

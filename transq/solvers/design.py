@@ -75,6 +75,12 @@ class Design:
         states = self.states if len(needed) == q else self.states.take(needed, axis=1)
         return Design(states, self.action, sparse.csc_array((maps.data, rows, maps.indptr), shape=shape))
 
+    def modifiers(self, action: int, reference: int) -> Ints:
+        """The state columns with which the difference between these two actions may vary."""
+        q = self.states.shape[1]
+        gap = self.maps[action * q : (action + 1) * q] - self.maps[reference * q : (reference + 1) * q]
+        return np.unique(gap.nonzero()[0]).astype(np.int64)
+
     def state_coef(self, coef: Floats) -> Floats:
         """Coefficients on the state columns, with one leading entry per action."""
         return (self.maps @ coef).reshape(self.n_actions, self.states.shape[1], *coef.shape[1:])

@@ -64,7 +64,8 @@ _STAGE_RECORD = fields(
         "learner": optional(
             fields(
                 LearnerShare,
-                {"variation": NUMBER, "advice": NUMBER, "drivers": pairs(TEXT, NUMBER), "is_refuted": FLAG},
+                dict.fromkeys(("variation", "advice", "slope", "slope_se"), NUMBER)
+                | {"drivers": pairs(TEXT, NUMBER), "refuted": list_of(INTEGER)},
             )
         ),
         "profile": optional(

@@ -11,15 +11,13 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..induction import ENDED, Learnt, Stage, induce
-from ..learner import StageFunctions, shared
+from ..learner import Calibration, StageFunctions, references_of, shared, source_calibration
 from ..methods import Method, Sample, StageFit
 from ..methods.base import RowFit
 from ..progress import progress_bar
 from .prepared import Prepared
 
 N_FOLDS = 5
-# Below this share of the pooled coefficient, the target is nearer to having none of a learnt effect than all of it.
-BORNE_OUT = 0.5
 
 
 def with_learnt_terms(
@@ -32,30 +30,44 @@ def with_learnt_terms(
 ) -> tuple[Prepared, list[Learnt]]:
     """The study with these terms in place of any that it had, and the methods' fit to it.
 
-    A source that the fit leaves out must not act through the terms, so they are then learnt again without it. If the
-    target does not bear out the effects that the sources taught, those are unrelated to it, and are all left out.
+    A source that the fit leaves out must not act through the terms, so they are then learnt again without it. One
+    whose own effects the target refutes is left out of both.
     """
     plain, n_tasks = without_learnt_terms(prepared), prepared.arrays.n_tasks
-    left_out = np.zeros((len(methods), n_tasks), bool)
+    left_out = np.zeros((len(methods), n_tasks), bool)  # by stage and task
     while True:
-        found = _learnt_backward(plain, methods, learner, weights, left_out)
+        found, functions = _learnt_backward(plain, methods, learner, weights, left_out)
         learnt = induce(found.arrays, methods, weights=weights, exact=exact)
-        unused = np.array([_unused(each, n_tasks) for each in learnt])
-        if (unused & ~left_out).any():
-            left_out |= unused
-        elif _is_refuted(learnt) and not left_out[:, 1:].all():
-            plain, left_out[:, 1:] = _without_sources(plain), True
-        else:
-            return found, learnt
+        unused = np.array([_unused(each, n_tasks) for each in learnt]) & ~left_out
+        if not unused.any():
+            in_use = np.unique(np.concatenate([each.stage.task[each.weights > 0] for each in learnt]))
+            sources = [k for k in in_use.tolist() if k and not left_out[:, k].all()]
+            refuted = _refuted(functions, sources, learner, plain.arrays.seed)
+            if not refuted:
+                return found, learnt
+            plain, unused[:, refuted] = _without_sources(plain, refuted), True
+        left_out |= unused
 
 
-def _without_sources(prepared: Prepared) -> Prepared:
+def _refuted(
+    groups: Sequence[Sequence[StageFunctions]], sources: list[int], learner: Any, seed: int
+) -> list[int]:
+    """Each of several sources is tried alone, since opposed ones would cancel. If none fails, all are tried as one."""
+
+    def fail(tried: list[int]) -> bool:
+        return Calibration.total(source_calibration(group, tried, learner, seed) for group in groups).refutes
+
+    if len(sources) > 1 and (failed := [k for k in sources if fail([k])]):
+        return failed
+    return sources if sources and fail(sources) else []
+
+
+def _without_sources(prepared: Prepared, sources: list[int]) -> Prepared:
     """But for a stage that the target has not reached, which has nothing else."""
-    sources = np.arange(prepared.arrays.n_tasks) > 0
-    stages = [
-        replace(stage, left_out=sources) if stage.weights[stage.task == 0].any() else stage
-        for stage in prepared.arrays.stages
-    ]
+    added, stages = np.isin(np.arange(prepared.arrays.n_tasks), sources), list(prepared.arrays.stages)
+    for t, stage in enumerate(stages):
+        if stage.weights[stage.task == 0].any():
+            stages[t] = replace(stage, left_out=added if stage.left_out is None else added | stage.left_out)
     return replace(prepared, arrays=replace(prepared.arrays, stages=stages))
 
 
@@ -79,49 +91,37 @@ def _unused(learnt: Learnt, n_tasks: int) -> Bools:
     return ~is_used & (np.bincount(learnt.stage.task, learnt.offered, n_tasks) > 0)
 
 
-def _is_refuted(learnt: Sequence[Learnt]) -> bool:
-    """Whether the target's coefficients on the learnt effects fall well short of the pooled ones, over all stages."""
-    pooled = target = 0.0
-    for each in learnt:
-        columns = [block.start for block in each.stage.structure.blocks if block.is_learnt]
-        if each.fit.pooled is not None and each.fit.coef is not None:
-            own = np.nan_to_num(each.fit.pooled[columns])
-            pooled += float(own @ own)
-            target += float(own @ np.nan_to_num(each.fit.coef[columns]))
-    return target < BORNE_OUT * pooled
-
-
 def _learnt_backward(
     plain: Prepared,
     methods: Sequence[Method],
     learner: Any,
     weights: Sequence[Floats] | None,
     left_out: Bools,
-) -> Prepared:
-    alike: dict[int, list[int]] = defaultdict(list)  # the stages that have one coding
+) -> tuple[Prepared, list[list[StageFunctions]]]:
+    """The study with its terms; and their functions, for each group of stages that have the same coding."""
+    alike: dict[int, list[int]] = defaultdict(list)
     for t, coding in enumerate(plain.codings):
         alike[id(coding.encoder)].append(t)
-    fold, steps = _folds(plain), {}
+    fold, steps, groups = _folds(plain), {}, []
     with progress_bar(len(methods) + len(alike), "Learning") as bar:
         for group in alike.values():
-            reference = _reference([plain.arrays.stages[t] for t in group])
+            references = _references([plain.arrays.stages[t] for t in group])
             for t in group:
-                own = (fold[plain.subjects[t]], reference, left_out[t])
+                own = (fold[plain.subjects[t]], references, left_out[t])
                 steps[t] = _Learning(methods[t], learner, plain, t, *own, bar)
         induce(plain.arrays, [steps[t] for t in range(len(methods))], weights=weights, exact=False)
 
         stages, codings = list(plain.arrays.stages), list(plain.codings)
         for group in alike.values():
             found = {t: functions for t in group if (functions := steps[t].functions)}
-            for t, functions in zip(
-                found, shared([*found.values()], learner, plain.arrays.seed), strict=True
-            ):
+            groups.append(shared([*found.values()], learner, plain.arrays.seed))
+            for t, functions in zip(found, groups[-1], strict=True):
                 stages[t], codings[t] = (
                     _extended(plain, t, functions),
                     replace(codings[t], terms=functions.terms),
                 )
             bar.update()
-    return replace(plain, arrays=replace(plain.arrays, stages=stages), codings=codings)
+    return replace(plain, arrays=replace(plain.arrays, stages=stages), codings=codings), groups
 
 
 def _folds(prepared: Prepared) -> Ints:
@@ -133,11 +133,10 @@ def _folds(prepared: Prepared) -> Ints:
     return fold
 
 
-def _reference(stages: Sequence[Stage]) -> int:
-    """The action that the others are compared with: the first of two, and otherwise the target's commonest."""
-    n_actions = stages[0].design.n_actions
-    counts = sum(np.bincount(s.design.action, s.weights * (s.task == 0), n_actions) for s in stages)
-    return 0 if n_actions == 2 else int(np.argmax(counts))
+def _references(stages: Sequence[Stage]) -> Ints:
+    """They go by how often the target took each action, so that no source changes them."""
+    counts = [np.bincount(s.design.action, s.weights * (s.task == 0), s.design.n_actions) for s in stages]
+    return references_of(np.vstack([stage.allowed for stage in stages]), np.sum(counts, axis=0))
 
 
 def _extended(plain: Prepared, t: int, functions: StageFunctions) -> Stage:
@@ -155,7 +154,7 @@ class _Learning(Method):
     plain: Prepared
     t: int
     fold: Ints
-    reference: int
+    references: Ints
     left_out: Bools  # by task
     bar: Any
     functions: StageFunctions | None = None
@@ -166,7 +165,7 @@ class _Learning(Method):
     def fit(self, sample: Sample) -> StageFit:
         if sample.counts[~self.left_out].any():
             sample = replace(sample, weights=sample.weights * ~self.left_out[sample.task], moments=None)
-        self.functions = StageFunctions.learn(sample, self.learner, self.fold, self.reference)
+        self.functions = StageFunctions.learn(sample, self.learner, self.fold, self.references)
         self.bar.update()
         if not self.t:  # no stage comes before it
             return RowFit(q=np.zeros(sample.open_actions.shape))

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from ...arrays import Floats, Ints, looked_up
-from ...errors import TransQError, check_choice, check_number, few, nearest, show
+from ...errors import TransQError, check_choice, check_number, few, nearest, show, warn
 from ...report import Rules, Summary
 from ...results import Results
 from ...results.policy import best_action, label_series
@@ -221,6 +221,11 @@ class Bootstrap:
         plausible: list[tuple[Any, ...]] = [()] * len(new)
         parts = self.fit.policy.split(new, stage, deciding=True)
         self.fit.policy.warn_of_gaps(parts)
+        if any((terms := self.fit.policy.rules[t].coding.terms) and terms.effects for t, _ in parts):
+            warn(
+                "These intervals take the learnt effects as exact, so for single subjects they are too narrow, and "
+                "the plausible actions too few."
+            )
         for t, rows in parts:
             own = self.fit.policy.rules[t].coding.labels
             position = [labels.index(label) if label in labels else -1 for label in own]

@@ -10,14 +10,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ...arrays import Bools, Floats, Ints
 from ...methods.base import BINOMIAL
 from ...methods.logit import fit_logit, orthonormal, probabilities_of
 from ...methods.regression import residuals_on
 from .regression import Regression, selected
-from .score_tests import combined, p_values_of, statistics
+from .score_tests import combined, p_values_of, statistics, summed_by
 from .study import Decisions
 
 FEWEST_ROWS = 8  # with fewer there is no test
@@ -54,10 +54,7 @@ def heterogeneity(regression: Regression | None, uses_sources: bool, units: Ints
     z = _centred(decisions, np.flatnonzero(is_modifier), rows, regression.propensities.frequencies[used])
     left, rank = residuals_on(null, z, w * curvature)
     varies = w @ left**2 > 1e-10 * w.sum()
-    scores = (w * residual)[:, None] * left[:, varies]
-    clusters, cluster = np.unique(units[decisions.subjects[rows]], return_inverse=True)
-    if len(clusters) < len(rows):
-        scores = sparse.csr_array((np.ones(len(rows)), (cluster, np.arange(len(rows))))) @ scores
+    scores = summed_by(units[decisions.subjects[rows]], (w * residual)[:, None] * left[:, varies])
     if not varies.any() or w @ residual**2 <= 1e-20 * (w @ y**2):
         return Test(np.nan, n_modifiers, len(rows))
 

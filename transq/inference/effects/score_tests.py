@@ -10,9 +10,17 @@ more terms than subjects. Cauchy's rule (Liu and Xie, 2020) combines p-values.
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
+
+
+def summed_by(units: Ints, scores: Floats) -> Floats:
+    """The scores of the rows' clusters, which are what is independent."""
+    clusters, cluster = np.unique(units, return_inverse=True)
+    if len(clusters) == len(units):
+        return scores
+    return sparse.csr_array((np.ones(len(units)), (cluster, np.arange(len(units))))) @ scores
 
 
 def statistics(scores: Floats, fitted_share: float) -> Floats:
