@@ -129,7 +129,7 @@ ABLATIONS = {
     "Tiny modifiers": Ablation([SEPSIS], patch=(prior.Prior, "guess", classmethod(_no_tiny_modifiers))),
     "Estimated probabilities": Ablation(["30 covariates, all modify"], patch=(prior, "GUESS_WEIGHT", 1e6)),
     "Patterns of differences": Ablation(
-        ["A reversed source"],
+        ["A mildly wrong source (error)"],
         patch=(prior, "PATTERNS", FIRST_PATTERN),
     ),
     "Features that may be absent": Ablation(
