@@ -48,6 +48,14 @@ def test_a_mistake_gets_one_warning_that_names_the_column_and_the_source(mistake
     assert "in source 'S'" in text
 
 
+def test_small_penalties_with_a_rare_large_reward_are_not_taken_for_other_units():
+    """The last decile is a penalty in the target and a reward in the source."""
+    data = cohorts(200, 1000)
+    is_rewarded = data.index % np.where(data["site"] == "T", 12, 8) == 0
+    data["y"] = np.where(is_rewarded, 100, -np.random.default_rng(0).exponential(size=len(data)))
+    assert not warnings_of("y ~ C(a) + .", data, **KEYS)
+
+
 def test_the_warning_gives_each_tasks_median_and_quartiles_and_the_summary_keeps_it():
     data = cohorts(creatinine=lambda x: 88.4 * x)
     with pytest.warns(tq.TransQWarning, match="'creatinine' may be in other units") as caught:

@@ -63,13 +63,16 @@ class Summary(NamedTuple):
     first_decile: Floats
     median: Floats
     last_decile: Floats
+    size: Floats  # the median of the absolute values
 
     @classmethod
     def of(cls, values: Floats, starts: Ints) -> Summary:
         """`values` are columns by subjects, with NaN where unknown. Each task's subjects begin at its start."""
         ordered = np.where(values == 0, np.nan, values)
+        sizes = np.abs(ordered)
         for start, stop in itertools.pairwise([*starts, values.shape[1]]):
             ordered[:, start:stop].sort(axis=1)
+            sizes[:, start:stop].sort(axis=1)
         is_new = ~np.isnan(ordered)
         n = np.add.reduceat(~np.isnan(values), starts, axis=1, dtype=np.int32)
         n_nonzero = np.add.reduceat(is_new, starts, axis=1, dtype=np.int32)
@@ -77,13 +80,14 @@ class Summary(NamedTuple):
         is_new[:, starts] = n_nonzero > 0
         n_distinct = np.add.reduceat(is_new, starts, axis=1, dtype=np.int32) + (n > n_nonzero)
 
-        def quantile(share: float) -> Floats:
+        def quantile(share: float, of: Floats = ordered) -> Floats:
             ranks = np.rint(share * np.maximum(n_nonzero - 1, 0)).astype(np.int64)
-            return np.take_along_axis(ordered, starts + ranks, axis=1)
+            return np.take_along_axis(of, starts + ranks, axis=1)
 
         zero = np.where(n > n_nonzero, 0.0, np.nan)
         lowest, highest = np.fmin(quantile(0), zero), np.fmax(quantile(1), zero)
-        return cls(n, n_nonzero, n_distinct, lowest, highest, quantile(0.1), quantile(0.5), quantile(0.9))
+        middle = quantile(0.1), quantile(0.5), quantile(0.9)
+        return cls(n, n_nonzero, n_distinct, lowest, highest, *middle, quantile(0.5, sizes))
 
     def split(self) -> tuple[Summary, Summary]:
         """The target's part and the sources'."""
@@ -99,11 +103,6 @@ class Summary(NamedTuple):
     def log_sd(self) -> Floats:
         """The same for the logarithms; NaN if the values have both signs."""
         return np.abs(np.log(self.last_decile / self.first_decile)) / _DECILES_APART
-
-    @property
-    def reach(self) -> Floats:
-        """The size of values that have both signs, whose median may be 0."""
-        return np.maximum(np.abs(self.first_decile), np.abs(self.last_decile))
 
 
 def faults(summary: Summary, target_values: Floats, is_outcome: Bools) -> Ints:
@@ -129,7 +128,7 @@ def _has_other_units(target: Summary, source: Summary, error: Floats) -> Bools:
     """Size and spread differ by a large factor. `error` is the margin of error of a mean, in standard deviations."""
     log_sd = np.maximum(target.log_sd, source.log_sd)
     has_one_sign = np.isfinite(log_sd)
-    size = np.log(np.where(has_one_sign, np.abs(source.median / target.median), source.reach / target.reach))
+    size = np.log(source.size / target.size)
     spread = np.sign(size) * np.log(source.sd / target.sd)
     is_two_valued = (source.n_distinct == 2) & (target.n_distinct == 2) & np.isnan(spread)  # 0/1 and 0/100
     is_large = (np.abs(size) >= math.log(_SIZE_RATIO)) & ((spread >= math.log(_SPREAD_RATIO)) | is_two_valued)
