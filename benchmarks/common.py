@@ -18,6 +18,20 @@ import transq as tq
 LONG = {"action": "A", "id": "id", "stage": "stage", "task": "task", "target": "target"}
 
 
+class TwoActions:
+    """A design with two actions and `p` covariates, each of which may modify the effect."""
+
+    p: int
+
+    @property
+    def names(self) -> list[str]:
+        return [f"x{j}" for j in range(self.p)]
+
+    @property
+    def formula(self) -> str:
+        return f"R ~ A * ({' + '.join(self.names)})"
+
+
 def options(
     description: str | None, runs: int, parts: Iterable[str] = (), default: list[str] | None = None
 ) -> argparse.Namespace:

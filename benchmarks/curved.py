@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import transq as tq
 
-from .common import LONG, mean_se, options, print_table, ratio_se, repeat
+from .common import LONG, TwoActions, mean_se, options, print_table, ratio_se, repeat
 
 N_TARGET, N_SOURCE, N_NEW = 200, 3000, 5000
 CARRY_OVER = 0.25  # what the first action adds to the second reward, through x0
@@ -28,20 +28,12 @@ EFFECTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(TwoActions):
     """Two stages with unit noise and a curved baseline."""
 
     effect: str
     p: int = 8
     is_confounded: bool = False
-
-    @property
-    def names(self) -> list[str]:
-        return [f"x{j}" for j in range(self.p)]
-
-    @property
-    def formula(self) -> str:
-        return f"R ~ A * ({' + '.join(self.names)})"
 
     def cohort(self, n: int, task: str, rng: np.random.Generator, sign: float = 1.0) -> pd.DataFrame:
         stages, a = [], np.zeros(n)

@@ -13,14 +13,14 @@ from scipy.special import expit
 
 import transq as tq
 
-from .common import LONG, mean_se, options, print_table, ratio_se, repeat, seconds
+from .common import LONG, TwoActions, mean_se, options, print_table, ratio_se, repeat, seconds
 
 N_TARGET, N_SOURCE, N_NEW = 80, 1000, 4000
 HOLES = 0.15
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(TwoActions):
     """The effect is `0.2 + 0.6 x1 - 0.5 x2`, and x0, x1 and x3 predict the reward. The last covariate does nothing.
 
     Under confounding x3 drives the action. With two stages the first action raises the next x0.
@@ -31,14 +31,6 @@ class Study:
     stages: int = 1
     is_binary: bool = False  # x1 is -1 or 1, and is written as text
     confounded: tuple[str, ...] = ()  # the tasks
-
-    @property
-    def names(self) -> list[str]:
-        return [f"x{j}" for j in range(self.p)]
-
-    @property
-    def formula(self) -> str:
-        return f"R ~ A * ({' + '.join(self.names)})"
 
     def covariates(self, n: int, rng: np.random.Generator) -> np.ndarray:
         x = rng.normal(size=(n, self.p))

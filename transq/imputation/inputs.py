@@ -14,9 +14,8 @@ from ..formula import Encoder
 from ..trajectories import Column, Rows
 
 Key = tuple[str, int]  # a column, and how many stages back it is read
-MOST_CODES = (
-    6  # numbers with no more distinct values are a category, so that a term such as `grade == 3` can hold
-)
+# Numbers with no more distinct values are a category, so that a term such as `grade == 3` can hold.
+MOST_CODES = 6
 # Text with more values may identify subjects. Unless the formula makes it a category, it is neither filled nor used.
 MOST_LEVELS = 50
 

@@ -38,9 +38,8 @@ class Moments:
     spread: Floats  # the standard deviation; 1 for a constant
     low: Floats  # the recorded range, which a filled value never leaves
     high: Floats
-    deviations: (
-        Floats  # slices by columns: the mean of each equal slice of the recorded values, less that of all
-    )
+    # Slices by columns: the mean of each equal slice of the recorded values, less that of all.
+    deviations: Floats
     correlation: Floats
     pairs: Floats  # how many rows record both
     n_variables: int  # a factor counts once, however many columns it has

@@ -89,9 +89,11 @@ class Filling:
         }
 
     def lacked_by(self, task: int) -> Bools:
-        """By input, whether it was filled in most of the task's rows."""
-        is_filled = self.recorded.is_filled[(self.task == task) & (self.copies > 0)]
-        return np.asarray(2 * is_filled.sum(axis=0) > len(is_filled))
+        """By input, whether it was filled in most of the task's rows, and some of those stay in the fit."""
+        is_filled, rows = self.recorded.is_filled, self.task == task
+        counted = is_filled[rows & (self.copies > 0)]
+        is_kept = is_filled[rows & ~self.is_unadjusted].any(axis=0)
+        return np.asarray((2 * counted.sum(axis=0) > len(counted)) & is_kept)
 
     @property
     def is_borrowed(self) -> Bools:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-PRIOR_ODDS = 3.0  # that a source is related, as in the guard of the contrasts
+from ..methods.contrasts.guard import PRIOR_ODDS
+
 # The slope for a related source has the mean 1 and this standard deviation: the target's effect may well be half or
 # twice its size.
 RELATED_SPREAD = 0.5

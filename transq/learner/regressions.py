@@ -20,7 +20,7 @@ BOOST = "boost"
 FEWEST_ROWS = 50  # with fewer, no flexible fit can beat a line
 # A function is kept if, in held-out rows, it adds to the formula's terms by this many standard errors. Where a line
 # is right, a rough copy of it would only add noise.
-EVIDENCE = 2.0
+CRITICAL_VALUE = 2.0
 ROWS_PER_COLUMN = 3  # with fewer, that test allows only for the constant
 
 
@@ -106,7 +106,7 @@ class Regression:
         if not np.isfinite(values).all():
             raise TransQError(f"The learner {learner!r} predicts NaN or infinity for some rows.")
         products = w[rows] * self._beyond_formula(values, rows).prod(axis=1)
-        if products.sum() <= EVIDENCE * np.linalg.norm(products):  # a robust score test
+        if products.sum() <= CRITICAL_VALUE * np.linalg.norm(products):  # a robust score test
             return None
         if len(rows) < len(y):
             values[w == 0] = average.predict(x[w == 0])

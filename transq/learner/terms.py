@@ -24,7 +24,7 @@ from ..solvers import Design
 from .calibration import Calibration
 
 BASELINE, EFFECT = "learnt_baseline", "learnt_effect"
-NO_EVIDENCE = Calibration()
+UNCALIBRATED = Calibration()
 
 
 class Function(Protocol):
@@ -38,7 +38,7 @@ class LearntTerms:
 
     baseline: Function | None
     effects: dict[int, Function]  # by action
-    calibration: Calibration = NO_EVIDENCE  # of the effects, in the target's rows. It is not saved
+    calibration: Calibration = UNCALIBRATED  # of the effects, in the target's rows. It is not saved
 
     @property
     def functions(self) -> list[Function]:
@@ -53,15 +53,19 @@ class LearntTerms:
         if not self.functions:
             return formula
         values = self.values(formula.states) if values is None else values
-        q, k, first_effect = formula.states.shape[1], values.shape[1], int(self.baseline is not None)
-        by_action = []
-        for a in range(formula.n_actions):
-            is_own = [a == own for own in self.effects]
-            added = np.hstack([np.eye(k), np.eye(k)[:, first_effect:] * is_own])
-            by_action.append(sparse.block_diag([formula.maps[a * q : (a + 1) * q], sparse.csc_array(added)]))
+        q = formula.states.shape[1]
+        by_action = [self._extended(formula.maps[a * q : (a + 1) * q], a) for a in range(formula.n_actions)]
         maps = sparse.csc_array(sparse.vstack(by_action))
-        maps.eliminate_zeros()
         return Design(np.hstack([formula.states, values]), formula.action, maps)
+
+    def _extended(self, formula: sparse.sparray, action: int) -> sparse.csr_array:
+        """An action's map from the state to the formula's terms, with the functions and these terms added."""
+        functions, first_effect = np.eye(len(self.functions)), int(self.baseline is not None)
+        is_own = [action == a for a in self.effects]
+        added = np.hstack([functions, functions[:, first_effect:] * is_own])
+        extended = sparse.csr_array(sparse.block_diag([formula, sparse.csr_array(added)]))
+        extended.eliminate_zeros()
+        return extended
 
     def effect_names(self, labels: Sequence[Any]) -> list[str]:
         """With two actions, there is no need to say whose effect it is."""
@@ -93,12 +97,7 @@ class LearntTerms:
         names = [*([BASELINE] if self.baseline else []), *self.effect_names(labels)]
         if not names:
             return formula
-        first_effect, by_action = int(self.baseline is not None), []
-        for a, own in enumerate(formula.by_action):
-            is_own = [a == each for each in self.effects]
-            added = np.hstack([np.eye(len(names)), np.eye(len(names))[:, first_effect:] * is_own])
-            by_action.append(sparse.csr_array(sparse.block_diag([own, sparse.csr_array(added)])))
-            by_action[-1].eliminate_zeros()
+        by_action = [self._extended(own, a) for a, own in enumerate(formula.by_action)]
         unnamed = [None] * len(names)
         return StateParts(
             formula.names + names, formula.words + names, by_action, [*formula.indicates, *unnamed]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..errors import TransQError
 from ..methods import Method
-from ..trajectories import as_frame
 from . import tables
 from .imputed import imputed_table
 from .policy import Policy
@@ -162,7 +161,7 @@ class Results:
             shows its most probable level, although the Q-values average over all of them.
         """
         if new is not None:
-            return self.policy.imputed(self.policy.split(as_frame(new), stage))
+            return self.policy.imputed(new, stage)
         wanted = range(len(self.stages)) if stage is None else [self.policy.layout.position(stage)]
         fillings = self.training.prepared.fillings
         return imputed_table({self.stages[t]: fillings[t].filled for t in wanted if t in fillings})

@@ -20,8 +20,7 @@ def lacked_columns(training: Training) -> list[Notice]:
         lacked = {k: own for k in used if k and (own := filling.lacked_by(k)).any()}
         is_confounder = filling.confounders(0) if lacked else False
         for k, own in lacked.items():
-            is_kept = filling.recorded.is_filled[(filling.task == k) & ~filling.is_unadjusted].any(axis=0)
-            for name in labels[own & is_confounder & is_kept].tolist():
+            for name in labels[own & is_confounder].tolist():
                 confounders.setdefault(name, {})[k] = None
     notices = []
     if by_target:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, thinned
+from ..arrays import Floats
 from ..induction import Learnt
 from .policy import Rule, best_action
 from .record import LearnerShare
-
-_ENOUGH_ROWS = 500  # give a share to within 0.02
+from .scores import described_rows
 
 
 def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
@@ -17,14 +16,13 @@ def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
     coding, design = rule.coding, learnt.stage.design
     if coding.terms is None or coding.encoder is None or rule.fit.coef is None or not rule.fit.is_fitted:
         return None
-    is_target = (learnt.stage.task == 0) & (learnt.weights > 0)
-    rows = thinned(np.flatnonzero(is_target if is_target.any() else learnt.weights), _ENOUGH_ROWS)
+    rows = described_rows(learnt)
     coef, formula = np.nan_to_num(rule.fit.coef), coding.formula_design(design.take(rows))
     slopes = coef[[block.start for block in coding.structure.blocks if block.is_learnt]]
     refuted = [] if learnt.stage.left_out is None else np.flatnonzero(learnt.stage.left_out).tolist()
-    evidence = (coding.terms.calibration.slope, coding.terms.calibration.se, refuted)
+    calibration = (coding.terms.calibration.slope, coding.terms.calibration.se, refuted)
     if not slopes.any():
-        return LearnerShare(0.0, 0.0, {}, *evidence)
+        return LearnerShare(0.0, 0.0, {}, *calibration)
 
     effects = coding.terms.effects
 
@@ -41,11 +39,9 @@ def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
         best_action(rule.fit.supported(design.take(rows), np.where(is_open, each, np.nan)), rule.fit.sign)
         for each in (q, q - part + part.mean(axis=0))
     )
-    order, changes, labels = (
-        np.random.default_rng(0).permutation(len(rows)),
-        {},
-        np.array(coding.encoder.state_labels),
-    )
+    order = np.random.default_rng(0).permutation(len(rows))
+    labels = np.array(coding.encoder.state_labels)
+    changes = {}
     for label in dict.fromkeys(labels[1:].tolist()):  # the first is the constant's
         shuffled = np.where(labels == label, formula.states[order], formula.states)
         changes[label] = _variation(learnt_part(shuffled) - part)
@@ -56,7 +52,7 @@ def learner_share(rule: Rule, learnt: Learnt) -> LearnerShare | None:
         if changes[label]
     }
     variation = _variation(part) / max(_variation(part) + _variation(q - part), 1e-300)
-    return LearnerShare(variation, float(np.mean(with_it != without)), drivers, *evidence)
+    return LearnerShare(variation, float(np.mean(with_it != without)), drivers, *calibration)
 
 
 def _variation(q: Floats) -> float:

@@ -191,9 +191,9 @@ class Policy:
         except TransQError:
             return None
 
-    def imputed(self, parts: Sequence[tuple[int, Rows]]) -> pd.DataFrame:
-        """The values that are filled in these stages' rows."""
-        found = ((t, self.rules[t].gaps(rows)) for t, rows in parts)
+    def imputed(self, new: pd.DataFrame, stage: Any) -> pd.DataFrame:
+        """The values that are filled in when these rows are scored."""
+        found = ((t, self.rules[t].gaps(rows)) for t, rows in self.split(as_frame(new), stage))
         return imputed_table({self.layout.stages[t]: gaps for t, gaps in found if gaps})
 
     def warn_of_gaps(self, parts: Sequence[tuple[int, Rows]]) -> None:

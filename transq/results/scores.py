@@ -54,6 +54,12 @@ class Scores:
         return coef
 
 
+def described_rows(learnt: Learnt) -> Ints:
+    """Enough of the target's fitted rows to describe a rule by, or of all the fitted rows if it has none."""
+    is_target = (learnt.stage.task == 0) & (learnt.weights > 0)
+    return thinned(np.flatnonzero(is_target if is_target.any() else learnt.weights), _PROFILE_ROWS)
+
+
 def profile_of(rule: Rule, learnt: Learnt, recorded: Design) -> Profile | None:
     """Of the target's fitted rows, or of all if it has none. None for a rule without coefficients.
 
@@ -62,8 +68,7 @@ def profile_of(rule: Rule, learnt: Learnt, recorded: Design) -> Profile | None:
     if rule.fit.coef is None or rule.fit.function is not None or not rule.fit.is_fitted:
         return None
     stage, scores = learnt.stage, Scores.of(rule)
-    is_target = (stage.task == 0) & (learnt.weights > 0)
-    rows = thinned(np.flatnonzero(is_target if is_target.any() else learnt.weights), _PROFILE_ROWS)
+    rows = described_rows(learnt)
     values, w = rule.coding.state_parts.values(stage.design.take(rows), scores.parts), learnt.weights[rows]
     means = np.average(values, 0, w)
     profile = Profile(means.tolist(), np.sqrt(np.average((values - means) ** 2, 0, w)).tolist(), 1.0)

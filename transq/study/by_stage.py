@@ -134,8 +134,7 @@ def covariates(
 
 def _warn_of_lacked_confounders(filling: Filling, tasks: Sequence[Any], at: Ints | slice) -> None:
     for k in np.unique(filling.task[at]).tolist():
-        is_kept = filling.recorded.is_filled[(filling.task == k) & ~filling.is_unadjusted].any(axis=0)
-        for each in itertools.compress(filling.recorded.inputs, filling.lacked_by(k) & is_kept):
+        for each in itertools.compress(filling.recorded.inputs, filling.lacked_by(k)):
             warn(
                 f"The propensity formula reads {each.label}, of which task {show(tasks[k])} lacks most or all. An "
                 "imputed value cannot adjust for it, so if it decided the action there, the results are confounded.",

@@ -45,7 +45,8 @@ def with_learnt_terms(
             refuted = _refuted(functions, sources, learner, plain.arrays.seed)
             if not refuted:
                 return found, learnt
-            plain, unused[:, refuted] = _without_sources(plain, refuted), True
+            plain = _without_sources(plain, refuted)
+            unused[:, refuted] = True
         left_out |= unused
 
 
@@ -63,7 +64,7 @@ def _refuted(
 
 
 def _without_sources(prepared: Prepared, sources: list[int]) -> Prepared:
-    """But for a stage that the target has not reached, which has nothing else."""
+    """The study with these sources left out, except at a stage where the target has no rows."""
     added, stages = np.isin(np.arange(prepared.arrays.n_tasks), sources), list(prepared.arrays.stages)
     for t, stage in enumerate(stages):
         if stage.weights[stage.task == 0].any():
@@ -116,10 +117,8 @@ def _learnt_backward(
             found = {t: functions for t in group if (functions := steps[t].functions)}
             groups.append(shared([*found.values()], learner, plain.arrays.seed))
             for t, functions in zip(found, groups[-1], strict=True):
-                stages[t], codings[t] = (
-                    _extended(plain, t, functions),
-                    replace(codings[t], terms=functions.terms),
-                )
+                stages[t] = _extended(plain, t, functions)
+                codings[t] = replace(codings[t], terms=functions.terms)
             bar.update()
     return replace(plain, arrays=replace(plain.arrays, stages=stages), codings=codings), groups
 

@@ -116,7 +116,7 @@ class Prepared:
         """The same, reading any imputed values in place of the gaps."""
         return self.fillings[t].filled.completed_rows if t in self.fillings else self.rows(t)
 
-    @property
+    @functools.cached_property
     def with_gaps(self) -> dict[int, Filling]:
         """By stage, the fillings in which some value was imputed."""
         return {t: filling for t, filling in self.fillings.items() if filling.has_gaps}

@@ -104,9 +104,8 @@ class Rows:
     positions: Ints
     previous: Ints | None = None
     replaced: Mapping[str, Column] = field(default_factory=dict)  # columns that stand in for the table's
-    filled: Mapping[tuple[str, int], Column] = field(
-        default_factory=dict
-    )  # by name and lag: with gaps imputed
+    # By name and lag, columns with their gaps imputed.
+    filled: Mapping[tuple[str, int], Column] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -13,7 +13,6 @@ from ..results.policy import label_index
 from ..results.tree import Simplified
 from ..storage import save
 from ..storage.trees import write_trees
-from ..trajectories import as_frame
 
 
 class Tree(Summarised):
@@ -62,7 +61,7 @@ class Tree(Summarised):
         DataFrame
             As from `Fit.imputed`.
         """
-        return self.trees.policy.imputed(self.trees.policy.split(as_frame(new), stage))
+        return self.trees.policy.imputed(new, stage)
 
     def cost_table(self) -> pd.DataFrame:
         """What each stage's tree gives up, by the fit's Q-values, as means over the target's decisions.

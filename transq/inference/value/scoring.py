@@ -97,13 +97,13 @@ class Scored:
             if (group & complete).any():
                 stand_ins, total = subjects[group & complete], weights[subjects[group & here]].sum()
                 if prepared.with_gaps:
-                    weights[stand_ins] /= self._chance_of_complete(
+                    weights[stand_ins] /= self._probability_complete(
                         t, group & here, complete, weights[subjects]
                     )
                 weights[stand_ins] *= total / weights[stand_ins].sum()
         self.kept[subjects[here & ~complete]] = False
 
-    def _chance_of_complete(self, t: int, among: Bools, complete: Bools, weights: Floats) -> Floats:
+    def _probability_complete(self, t: int, among: Bools, complete: Bools, weights: Floats) -> Floats:
         """For the complete rows among some: a logit on the imputed covariates, since gaps may depend on those."""
         is_complete = complete[among]
         if is_complete.all():
