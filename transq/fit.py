@@ -33,8 +33,18 @@ class Fit(Results):
     True
     """
 
-    def summary(self, max_terms: int | None = None) -> Summary:
-        """The fit as text, or as HTML in a notebook. `max_terms` limits the coefficients shown per stage.
+    def summary(self, max_terms: int | None = None, *, details: bool = False) -> Summary:
+        """The model, the rule, the average effects, the sources, any warnings and the coefficients.
+
+        It prints as text, and shows as HTML in a notebook.
+
+        Parameters
+        ----------
+        max_terms : int, optional
+            The most coefficients to show for each stage.
+        details : bool
+            Whether to append the subjects by task and stage, the size of the contrasts, any held-out errors, each
+            coefficient's pooled part and correction, the penalties and the solver's optimality check.
 
         Returns
         -------
@@ -44,7 +54,7 @@ class Fit(Results):
         from .report import summarise
 
         add_headline(self)
-        return summarise(self, max_terms)
+        return summarise(self, max_terms, details)
 
     def effects(
         self,

@@ -92,7 +92,7 @@ def test_m_shrinks_only_when_later_actions_tie(simulated):
     assert 100 < size((1, 1, 1, 1, 0.5, 0, 0.5)).m < 1000
     tied = size((1, 1, 1, 1, 0, 0, 0))
     assert tied.m == 100  # n^(2/3)
-    assert "m = 100" in str(tied.summary())
+    assert "m = 100" in str(tied.summary(details=True))
 
 
 def test_resamples_that_lose_an_action_are_counted(simulated):

@@ -229,7 +229,7 @@ def test_it_prints_in_three_forms_with_labels_escaped(borrowing):
 def test_a_saved_fit_keeps_its_average_effect_and_says_what_more_would_need(borrowing, tmp_path):
     borrowing.save(tmp_path / "fit")
     loaded = tq.load(tmp_path / "fit")
-    assert loaded.summary().sections[0].title.startswith("Average effect")
+    assert "Average effect" in str(loaded.summary())
     assert loaded.record.headline.effects[0].upper == pytest.approx(first(borrowing.effects())["upper"])
     with pytest.raises(tq.TransQError, match="covariates, actions and outcomes"):
         loaded.effects()

@@ -75,7 +75,8 @@ def test_a_released_fit_opens_whole():
     fit = tq.load(RELEASE / "trial.json")
     for name, found in cases.of_fit(fit).items():
         assert_pinned(found, NUMBERS["trial, default"][name])
-    assert "rural (target)" in str(fit.summary())
+    assert "Target: rural" in str(fit.summary())
+    assert "rural (target)" in str(fit.summary(details=True))
 
 
 def test_a_released_fit_still_knows_its_weights():

@@ -106,11 +106,10 @@ def test_nine_actions_and_400_terms_stay_readable_and_say_what_is_left_out(tmp_p
     assert str(tq.load(tmp_path / "fit").rules()) == str(rules)
 
 
-def test_the_summary_leads_with_the_effect_and_the_rule_and_ends_with_the_penalties():
+def test_the_summary_gives_the_rule_after_the_model():
     fit = fitted("Y ~ A1 * severity", method=None, task="site", target="rural")
     titles = [section.title for section in fit.summary().sections]
-    assert titles[0].startswith("Average effect") and titles[1] == "Rule" and titles[4] == "Sources"
-    assert titles[-1] == "Fit and penalties"
+    assert titles[:2] == ["Model", "Rule"]
     assert fit.rules().text[1] in str(fit.summary())
 
 

@@ -81,7 +81,7 @@ def outputs(fit, data):
     frames = [fit.coef_table(), fit.stage_table(), fit.source_table()]
     for stage in (stage for stage, actions in fit.actions.items() if actions):
         frames += [fit.predict(data, stage), fit.recommend(data, stage).to_frame()]
-    summary = fit.summary()
+    summary = fit.summary(details=True)
     return frames, [str(summary), summary.as_html(), summary.as_latex(), repr((fit, fit.stages, fit.actions))]
 """
 SCRIPT = f"""

@@ -56,7 +56,7 @@ def test_a_number_a_dict_and_a_column_agree(long):
     )
     for other in others:
         assert_allclose(other.params, first.params, atol=1e-12)
-    assert "given" in str(first.summary())
+    assert "given" in str(first.summary(details=True))
 
 
 def test_chances_that_the_actions_contradict_are_warned_of():

@@ -1,4 +1,4 @@
-"""What a fit's summary opens with: the average effects, and whether the data call for a personalised rule."""
+"""The average effects in a fit's summary, and whether the data call for a personalised rule."""
 
 from __future__ import annotations
 
@@ -40,11 +40,11 @@ def effect_section(fit: Results) -> Section | None:
         rule = fit.policy.rules[each.t]
         name = comparison(rule, rule.coding.labels[each.action], rule.coding.labels[each.reference])
         rows.append([label(fit.stages[each.t]), name, *cells])
-    text = f"The mean {effect_scale(fit)}, from the target's own rows"
+    text = f"The mean {effect_scale(fit)}, from the target alone"
     text += ", with the rule followed afterwards." if len(fit.stages) > 1 else "."
-    more = f"the other {count(len(effects) - len(shown), 'row')}, " if len(shown) < len(effects) else ""
-    borrowing = ", and intervals that borrow" if len(fit.policy.layout.tasks) > 1 else ""
-    text += f" effects() has {more}subgroups{borrowing}."
+    more = f"the other {count(len(effects) - len(shown), 'row')} and " if len(shown) < len(effects) else ""
+    borrowing = ", and can borrow from the sources" if len(fit.policy.layout.tasks) > 1 else ""
+    text += f" effects() gives {more}subgroups{borrowing}."
     headers = ["Stage", "Comparison", "Effect", "Lower", "Upper"]
     return Section("Average effect, with 95% interval", headers, rows, [text], left=(0, 1))
 

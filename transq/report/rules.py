@@ -135,9 +135,13 @@ def _how_to_read(fit: Results, lines: list[list[str]]) -> str:
     )
 
 
+def has_rule_in_words(fit: Results) -> bool:
+    return all(rule.fit.coef is not None and rule.fit.function is None for rule in fit.policy.rules)
+
+
 def rule_section(fit: Results) -> Section:
-    """The rules that lead a fit's summary: as many stages' as fit."""
-    if any(rule.fit.coef is None or rule.fit.function is not None for rule in fit.policy.rules):
+    """The rules in a fit's summary: as many stages' as fit."""
+    if not has_rule_in_words(fit):
         return Section(
             "Rule",
             text=[

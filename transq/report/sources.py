@@ -11,10 +11,11 @@ from .document import Section, number
 from .labels import label, stage_labels
 
 _MOST_LISTED = 10  # sources; `source_table()` has them all
+_LONGEST_NAMES = 36  # characters; a longer list of sources is counted instead
 
 
 def source_sections(fit: Results) -> list[Section | None]:
-    return [_contributions(fit), _held_out(fit)]
+    return [_contributions(fit), _chosen(fit)]
 
 
 def by_source(fit: Results) -> pd.DataFrame | None:
@@ -54,9 +55,9 @@ def _contributions(fit: Results) -> Section | None:
     if (table := by_source(fit)) is None:
         return None
     text = (
-        "Worth is the number of target subjects that would have had as much influence on the contrasts. A source that "
-        "is not used has none. Differs by is the root mean square gap between its own contrasts and the target's as "
-        "estimated without it; the brackets hold the gap that the errors of estimation alone would make."
+        "Worth is the number of target subjects that would have as much influence on the estimated effects. "
+        "Differs by is the root mean square gap between the source's effects and the target's, with the gap "
+        "expected by chance in brackets."
     )
     if (table["used"] == "no: one action").any():
         text += " A source in which everyone took one action informs no contrast."
@@ -83,37 +84,47 @@ def _difference(row: pd.Series) -> str:
     return f"{number(row['effect_difference'], 2)} ({number(row['effect_difference_se'], 2)})"
 
 
-def _held_out(fit: Results) -> Section | None:
-    """For the stages at which one lasso chose its sources."""
-    table, sources = fit.stage_table(), fit.policy.layout.tasks[1:]
-    rules = [rule for rule in fit.policy.rules if not rule.fit.details.source_worth]
-    table = table[[not rule.fit.details.source_worth for rule in fit.policy.rules]]
-    if table["transfer_share"].isna().all():
+def _cross_validated(fit: Results) -> list[int]:
+    """The stages at which one lasso chose its sources."""
+    details = {
+        t: rule.fit.details for t, rule in enumerate(fit.policy.rules) if not rule.fit.details.source_worth
+    }
+    return list(details) if any(each.transfer_share is not None for each in details.values()) else []
+
+
+def _chosen(fit: Results) -> Section | None:
+    """Which sources one lasso chose, and how much weight it gave to transfer."""
+    if not (stages := _cross_validated(fit)):
         return None
-    rows = []
-    for rule, (stage, row) in zip(rules, table.iterrows(), strict=True):
-        used = [label(name) for name, is_used in zip(sources, rule.fit.details.used, strict=False) if is_used]
+    rows, sources = [], fit.policy.layout.tasks[1:]
+    for t in stages:
+        details = fit.policy.rules[t].fit.details
+        used = [label(name) for name, is_used in zip(sources, details.used, strict=False) if is_used]
         names = ", ".join(used) or "none"
+        if len(names) > _LONGEST_NAMES:
+            names = f"{len(used)} of {len(sources)}"
+        weight = "-" if details.transfer_share is None else f"{details.transfer_share:.2f}"
+        rows.append([label(fit.stages[t]), names, weight])
+    text = "Weight is the transfer fit's share against the target-only fit."
+    if fit.stage_table()["effect"].iloc[stages].notna().any():  # a fit that release 0.2.0 saved
+        text = f"This concerns the terms without the action. {text}"
+    return Section("Transfer", ["Stage", "Sources used", "Weight"], rows, [text], left=(0, 1))
+
+
+def held_out_section(fit: Results) -> Section | None:
+    """The errors by which one lasso chose its sources."""
+    if not (stages := _cross_validated(fit)):
+        return None
+    rows, table = [], fit.stage_table().iloc[stages]
+    for stage, row in table.iterrows():
         gain = "-" if np.isnan(row["gain"]) else f"{number(row['gain'], 2)} ({number(row['gain_se'], 2)})"
         errors = [number(row[name], 3) for name in ("error_target_only", "error_transfer")]
-        weight = "-" if np.isnan(row["transfer_share"]) else f"{row['transfer_share']:.2f}"
-        rows.append(
-            [
-                label(stage),
-                names if len(names) <= 36 else f"{len(used)} of {len(sources)}",
-                weight,
-                *errors,
-                gain,
-            ]
-        )
+        rows.append([label(stage), *errors, gain])
     loss = "approximate log losses" if fit.policy.is_binomial else "mean squared errors"
     text = (
-        f"Weight is the transfer fit's share against the target-only fit. The next columns are {loss} on "
-        "held-out target subjects; these also chose the fit, so the gain is a guide and not a test."
+        f"These are {loss} on held-out target subjects. The same errors chose the fit, so the gain is a guide and "
+        "not a test."
     )
-    headers = ["Stage", "Sources used", "Weight", "Target-only", "Transfer", "Gain (SE)"]
     if table["transfer_share"].between(0, 1, inclusive="left").any():
         text += " Below a weight of 1, the target-only fit's part of a coefficient is counted as Correction."
-    if table["effect"].notna().any():  # a fit that release 0.2.0 saved
-        text = f"This concerns the terms without the action. {text}"
-    return Section("Transfer", headers, rows, [text], left=(0, 1))
+    return Section("Held-out error", ["Stage", "Target-only", "Transfer", "Gain (SE)"], rows, [text])

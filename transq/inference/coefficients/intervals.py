@@ -280,14 +280,25 @@ class Bootstrap:
         check_number("alpha", alpha, 0, 1, strict=True)
         return Rules(self.fit, lambda t, matrix: self._infer(matrix, alpha, self._columns[t]), alpha)
 
-    def summary(self, alpha: float = 0.05, max_terms: int | None = None) -> Summary:
+    def summary(self, alpha: float = 0.05, max_terms: int | None = None, *, details: bool = False) -> Summary:
         """The fit's summary, with debiased estimates, standard errors, intervals and p-values.
+
+        Parameters
+        ----------
+        alpha : float
+            The coefficients' intervals have level `1 - alpha`.
+        max_terms : int, optional
+            The most coefficients to show for each stage.
+        details : bool
+            Whether to append the details that `Fit.summary` lists, and the size of the resamples.
 
         Returns
         -------
         Summary
         """
-        return summarise_bootstrap(self.fit, self.coef_table(alpha), self.resampling, alpha, max_terms)
+        return summarise_bootstrap(
+            self.fit, self.coef_table(alpha), self.resampling, alpha, max_terms, details
+        )
 
     def __repr__(self) -> str:
         return f"<transq bootstrap: {self.resampling.n_boot:,} resamples, m = {self.m:,}; see .summary()>"
