@@ -161,4 +161,4 @@ def test_the_model_says_how_much_of_the_target_was_fitted():
     trial = trial.assign(severity=trial["severity"].where(trial["patient"] > 5))
     with pytest.warns(tq.TransQWarning, match="missing severity"):
         fit = tq.qlearn("Y ~ A1 * severity", trial, action="A1", method=tq.OLS())
-    assert "Data: 80 subjects, with 75 in the fit" in str(fit.summary())
+    assert "Data: 80 subjects, with 75 in the regression" in str(fit.summary())

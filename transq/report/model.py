@@ -37,7 +37,7 @@ def _target(fit: Results) -> str:
     used = [stage.used[0] for stage in fit.record.stages]
     subjects = _subjects(present)
     if used != present:
-        subjects += f", with {_extent(used)} in the fit"
+        subjects += f", with {_extent(used)} in the regression"
     return f"Target: {label(layout.tasks[0])} ({subjects})" if layout.task else f"Data: {subjects}"
 
 
