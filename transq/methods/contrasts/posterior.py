@@ -14,7 +14,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from . import terms
-from .prior import KINDS, MAIN, Prior
+from .prior import MAIN, Prior
 from .summaries import Summaries
 
 # An ascent ends when a sweep changes the objective by less than this for each term. A standard error is worth 1/2.
@@ -36,46 +36,42 @@ class Posterior:
         self.mean = np.zeros((*shape, 2)) if start is None else start.copy()
         self.variance = np.zeros((*shape, 3))  # the target's, the sources', and their covariance
         self.score, self.information = np.zeros((2, *shape, 2))  # as each term's last update saw them
-        self.probabilities: Floats = np.zeros((0, 0))  # terms by components
+        self.counts: Floats = np.zeros((0, 0))  # the expected number of terms of each kind in each component
         self.objective: list[float] = []  # after each sweep
         self.residual = data.response.copy()
-        for b, (t, side) in enumerate(zip(data.stage, data.side, strict=True)):
-            self.residual[data.rows(b)] -= self.mean[:, t, side] @ data.columns[:, data.rows(b)]
+        if start is not None:
+            for first, last, t, side in data.blocks.tolist():
+                self.residual[first:last] -= start[:, t, side] @ data.columns[:, first:last]
 
     def ascend(self, *, learns_prior: bool, learns_noise: bool) -> Posterior:
         """Update in turn every term, the prior's probabilities and, at a single stage, the tasks' noise."""
         data, order, variances = self.data, self._order(), self.prior.variances(self.unit)
-        blocks = np.column_stack([data.bounds[:-1], data.bounds[1:], data.stage, data.side])
-        self.probabilities, self.objective = np.zeros((len(self.kind), variances.shape[1])), []
-        self._set_noise(self.noise)
+        self.objective = []
         for _ in range(MOST_SWEEPS):
-            divergence = terms.sweep(
+            divergence, squares, self.counts = terms.sweep(
                 order,
-                (data.columns, self.residual, blocks, self._variances),
+                (data.columns, data.blocks, data.squares, data.dispersion),
+                self.noise,
                 (variances, self.prior.weights, self.kind, self.other_stages),
-                (self.information, self.score, self.probabilities, self.mean, self.variance),
+                (self.residual, self.information, self.score, self.mean, self.variance),
             )
-            squares = self._expected_squares()
-            likelihood = -float(np.sum(squares / self.noise + data.df * np.log(self.noise))) / 2
+            squares += data.rest
+            likelihood = -float(squares @ (1 / self.noise) + data.df @ np.log(self.noise)) / 2
+            previous = self.objective[-1] if self.objective else -np.inf
             self.objective.append(likelihood - divergence - self.guess.penalty(self.prior))
-            if len(self.objective) > 1 and np.ptp(self.objective[-2:]) < TOLERANCE * len(self.kind):
+            if abs(self.objective[-1] - previous) < TOLERANCE * len(self.kind):
                 break
             if learns_prior:
                 self.prior = self.guess.given(self.counts)
             if learns_noise:
-                self._set_noise(data.noise(squares))
+                self.noise = data.noise(squares)
         return self
-
-    @property
-    def counts(self) -> Floats:
-        """The expected number of terms of each kind in each component."""
-        return np.eye(len(KINDS))[self.kind].T @ self.probabilities
 
     def by_task(self) -> tuple[Floats, Floats]:
         """Each block's information and score for each term, with the other terms at their means: terms by blocks."""
-        data = self.data
-        information = data.squares / self._variances
-        score = data.by_block(data.columns * self.residual) / self._variances
+        data, variances = self.data, self.noise * self.data.dispersion
+        information = data.squares / variances
+        score = data.products(self.residual) / variances
         return information, score + information * self.mean[:, data.stage, data.side]
 
     def _order(self) -> Ints:
@@ -84,20 +80,6 @@ class Posterior:
         Of two correlated terms the first takes what they share, so the formula's order must not decide.
         """
         data = self.data
-        score = data.columns @ (data.response / np.repeat(self.noise, np.diff(data.bounds)))
+        score = data.scores @ (1 / self.noise)
         z_squared = score**2 / np.maximum(data.squares @ (1 / self.noise), 1e-300)
         return np.lexsort([-z_squared, self.kind >= MAIN])
-
-    def _set_noise(self, noise: Floats) -> None:
-        data = self.data
-        self.noise, self._variances = noise, noise * data.dispersion  # the second by term and block
-        self.information[:] = 0
-        np.add.at(
-            self.information.transpose(1, 2, 0), (data.stage, data.side), (data.squares / self._variances).T
-        )
-
-    def _expected_squares(self) -> Floats:
-        """E_q RSS, by block."""
-        data = self.data
-        uncertain = (data.squares * self.variance[:, data.stage, data.side]).sum(axis=0)
-        return data.rest + data.by_block(self.residual**2) + uncertain

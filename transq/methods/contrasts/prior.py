@@ -12,13 +12,13 @@ is instead chosen from a short list: one unlucky term would bend a free estimate
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...arrays import Floats, Ints
+from ...solvers.compiling import compiled
 
 # The grids. Sizes and differences are in standard deviations of the target's response, for a standardised column.
 SIZES = (0, 0.002, 0.004, 0.008, 0.02, 0.05, 0.125, 0.32, 0.8, 2)
@@ -83,62 +83,26 @@ class Prior:
     @classmethod
     def guess(cls, kind: Ints, has_sources: bool, has_stages: bool) -> Prior:
         """`kind` has each term's."""
-        non_zero, counts = np.array(NON_ZERO), np.bincount(kind, minlength=len(KINDS))
-        for many in (BASELINE, MODIFIER):
-            non_zero[many] = min(non_zero[many], EXPECTED_TERMS / max(counts[many], 1))
-        first = next(iter(PATTERNS.values()))
-        differs = np.tile(first.differs, (len(non_zero), 1))
-        # Of many idle modifiers, only one is expected to act in the sources. More would make any source look unrelated.
-        differs[MODIFIER, 0] = min(differs[MODIFIER, 0], 1 / max(counts[MODIFIER], 1))
-        difference = np.array(
-            [_spike_and_slab(each, first.odds) if has_sources else np.ones((2, 1)) for each in differs]
-        )
-        share = _normalised(np.array(STAGE_ODDS if has_stages else [1]))
-        size = _spike_and_slab(non_zero, SIZE_ODDS)
-        # A modifier is tiny rather than 0, since hundreds of effects that are too small to detect can add up.
-        size[PROGNOSTIC:, 1] += size[PROGNOSTIC:, 0]
-        size[PROGNOSTIC:, 0] = 0
-        size[CONFOUNDER] = np.equal(SIZES, CONFOUNDER_SIZE)
-        return cls(
-            size,
-            difference,
-            np.tile(share, (len(non_zero), 1)),
-        )
+        counts = np.bincount(kind, minlength=len(KINDS)).tolist()
+        return _guess(counts[BASELINE], counts[MODIFIER], has_sources, has_stages)
 
     def variances(self, unit: float) -> Floats:
         """Common, own and shift, by component. The last component is that of the unpenalised terms."""
-        grids = (SIZES, DIFFERENCES[: self.difference.shape[-1]], STAGE_SHARES[: self.share.shape[-1]])
-        s, d, r = (values.ravel() for values in np.meshgrid(*grids, indexing="ij"))
-        mixture = np.array([(1 - r) * s**2, r * s**2, d**2])
-        return unit**2 * np.column_stack([mixture, UNPENALISED_VARIANCES])
+        return unit**2 * _unit_variances(self.difference.shape[-1], self.share.shape[-1])
 
     @cached_property
     def weights(self) -> Floats:
         """Kinds by components."""
-        difference = np.repeat(self.difference, [_NEGLIGIBLE, len(SIZES) - _NEGLIGIBLE], axis=1)
-        product = self.size[:, :, None, None] * difference[:, :, :, None] * self.share[:, None, None, :]
-        weights = np.zeros((len(KINDS), product[0].size + 1))
-        weights[:UNPENALISED, :-1] = product.reshape(len(product), -1)
-        weights[UNPENALISED, -1] = 1
-        return weights
+        return _weights(*self._tables)
 
     def given(self, counts: Floats) -> Prior:
-        """This guess, updated by the expected number of terms of each kind in each component (the M step).
-
-        All the contrasts have one P(r), and only the baseline's P(d) is estimated. What the guess rules out stays so.
-        """
-        counts = counts[:UNPENALISED, :-1].reshape(*self.size.shape, -1, self.share.shape[-1])
-        size, share = counts.sum(axis=(2, 3)), counts.sum(axis=(1, 2))
-        share[_CONTRASTS] = share[_CONTRASTS].sum(axis=0)
-        difference = np.zeros(self.difference.shape)
-        difference[BASELINE] = np.add.reduceat(counts[BASELINE].sum(axis=2), [0, _NEGLIGIBLE])
-        pairs = zip(self._tables, (size, difference, share), strict=True)
-        return Prior(*(_normalised(GUESS_WEIGHT * guess + seen * (guess > 0)) for guess, seen in pairs))
+        """This guess, updated by the expected number of terms of each kind in each component (the M step)."""
+        return Prior(*_m_step(*self._tables, counts, GUESS_WEIGHT))
 
     def penalty(self, other: Prior) -> float:
         """The weighted Kullback-Leibler divergence from this guess to the other's estimated probabilities."""
-        size, difference, share = map(special.rel_entr, self._tables, other._tables)
-        return GUESS_WEIGHT * float(size.sum() + difference.sum() + share[: MAIN + 1].sum())
+        tables = _divergence(self.size, other.size) + _divergence(self.difference[BASELINE], other.difference[BASELINE])
+        return GUESS_WEIGHT * (tables + _divergence(self.share[: MAIN + 1], other.share[: MAIN + 1]))
 
     @property
     def _tables(self) -> tuple[Floats, Floats, Floats]:
@@ -174,6 +138,88 @@ class Prior:
             ]
         options = [(probability * (1 - absent), guess) for probability, guess in present]
         return [*options, (absent, with_rows(np.eye(width)[0]))] if absent else options
+
+
+@lru_cache(maxsize=64)
+def _guess(n_baseline: int, n_modifiers: int, has_sources: bool, has_stages: bool) -> Prior:
+    non_zero = np.array(NON_ZERO)
+    for kind, count in ((BASELINE, n_baseline), (MODIFIER, n_modifiers)):
+        non_zero[kind] = min(non_zero[kind], EXPECTED_TERMS / max(count, 1))
+    first = next(iter(PATTERNS.values()))
+    differs = np.tile(first.differs, (len(non_zero), 1))
+    # Of many idle modifiers, only one is expected to act in the sources. More would make any source look unrelated.
+    differs[MODIFIER, 0] = min(differs[MODIFIER, 0], 1 / max(n_modifiers, 1))
+    difference = np.array(
+        [_spike_and_slab(each, first.odds) if has_sources else np.ones((2, 1)) for each in differs]
+    )
+    share = _normalised(np.array(STAGE_ODDS if has_stages else [1]))
+    size = _spike_and_slab(non_zero, SIZE_ODDS)
+    # A modifier is tiny rather than 0, since hundreds of effects that are too small to detect can add up.
+    size[PROGNOSTIC:, 1] += size[PROGNOSTIC:, 0]
+    size[PROGNOSTIC:, 0] = 0
+    size[CONFOUNDER] = np.equal(SIZES, CONFOUNDER_SIZE)
+    return Prior(size, difference, np.tile(share, (len(non_zero), 1)))
+
+
+@cache
+def _unit_variances(n_differences: int, n_shares: int) -> Floats:
+    grids = (SIZES, DIFFERENCES[:n_differences], STAGE_SHARES[:n_shares])
+    s, d, r = (values.ravel() for values in np.meshgrid(*grids, indexing="ij"))
+    return np.column_stack([[(1 - r) * s**2, r * s**2, d**2], UNPENALISED_VARIANCES])
+
+
+@compiled
+def _weights(size: Floats, difference: Floats, share: Floats) -> Floats:
+    """P(s) P(d | s) P(r). The components are in the order of these loops."""
+    n_sizes, n_differences, n_shares = size.shape[1], difference.shape[2], share.shape[1]
+    weights = np.zeros((UNPENALISED + 1, n_sizes * n_differences * n_shares + 1))
+    for kind in range(UNPENALISED):
+        for i, (s, d, r) in enumerate(np.ndindex(n_sizes, n_differences, n_shares)):
+            weights[kind, i] = size[kind, s] * difference[kind, int(s >= _NEGLIGIBLE), d] * share[kind, r]
+    weights[UNPENALISED, -1] = 1
+    return weights
+
+
+@compiled
+def _m_step(
+    size: Floats, difference: Floats, share: Floats, counts: Floats, guess_weight: float
+) -> tuple[Floats, Floats, Floats]:
+    """All the contrasts have one P(r), and only the baseline's P(d) is estimated."""
+    sizes, differences, shares = np.zeros(size.shape), np.zeros(difference.shape), np.zeros(share.shape)
+    for kind in range(UNPENALISED):
+        for i, (s, d, r) in enumerate(np.ndindex(size.shape[1], difference.shape[2], share.shape[1])):
+            sizes[kind, s] += counts[kind, i]
+            for sharing in range(kind, kind + 1) if kind < MAIN else range(MAIN, UNPENALISED):
+                shares[sharing, r] += counts[kind, i]
+            if kind == BASELINE:
+                differences[kind, int(s >= _NEGLIGIBLE), d] += counts[kind, i]
+    for kind in range(UNPENALISED):
+        _add_guess(sizes[kind], size[kind], guess_weight)
+        _add_guess(differences[kind, 0], difference[kind, 0], guess_weight)
+        _add_guess(differences[kind, 1], difference[kind, 1], guess_weight)
+        _add_guess(shares[kind], share[kind], guess_weight)
+    return sizes, differences, shares
+
+
+@compiled
+def _add_guess(counts: Floats, guess: Floats, guess_weight: float) -> None:
+    """Turn counts into probabilities, in proportion to `count + weight * guess`. What the guess rules out stays so."""
+    total = 0.0
+    for i in range(len(counts)):
+        counts[i] = counts[i] + guess_weight * guess[i] if guess[i] > 0 else 0.0
+        total += counts[i]
+    for i in range(len(counts)):
+        counts[i] /= total
+
+
+@compiled
+def _divergence(guess: Floats, estimate: Floats) -> float:
+    """Kullback and Leibler's, summed over the rows."""
+    total = 0.0
+    for at in np.ndindex(guess.shape):
+        if guess[at] > 0:
+            total += guess[at] * np.log(guess[at] / estimate[at])
+    return total
 
 
 def _spike_and_slab(non_zero: Floats | tuple[float, ...], odds: tuple[float, ...]) -> Floats:

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -63,22 +65,31 @@ class Summaries:
     task: Ints  # 0 is the target
     stage: Ints  # numbered from 0 among the stages that are stacked
 
-    @property
+    @cached_property
     def side(self) -> Ints:
         """By block, 0 for the target and 1 for a source."""
         return np.minimum(self.task, 1)
 
-    def by_block(self, values: Floats) -> Floats:
-        """Sums over each block's rows, along the last axis."""
-        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+    @cached_property
+    def blocks(self) -> Ints:
+        """A row for each block: where its rows start and stop, its stage and its side."""
+        return np.array([self.bounds[:-1], self.bounds[1:], self.stage, self.side]).T.copy()
+
+    def products(self, values: Floats) -> Floats:
+        """Terms by blocks: R'v, for a value v in each row."""
+        return np.array([self.columns[:, a:b] @ values[a:b] for a, b in pairwise(self.bounds.tolist())]).T
+
+    @cached_property
+    def scores(self) -> Floats:
+        return self.products(self.response)
 
     def rows(self, block: int) -> slice:
         return slice(self.bounds[block], self.bounds[block + 1])
 
-    @property
+    @cached_property
     def total_squares(self) -> Floats:
         """By block, of the response about its mean."""
-        return self.rest + self.by_block(self.response**2)
+        return self.rest + np.add.reduceat(self.response**2, self.bounds[:-1])
 
     def target_variance(self, squares: Floats) -> float:
         """From each task's sum of squares at one stage. A target that is tiny or constant takes all the tasks'."""
@@ -86,7 +97,7 @@ class Summaries:
             return float(squares[0] / self.df[0])
         return float(squares.sum() / max(self.df.sum(), 1))
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """The standard deviation of the target's response at one stage. If all are constant, any unit will do."""
         return float(np.sqrt(self.target_variance(self.total_squares))) or 1.0
@@ -97,9 +108,9 @@ class Summaries:
         Each is drawn toward a usual one: that of all the sources, kept within a factor of the target's.
         """
         usual = target = self.target_variance(squares)
-        if (df := self.df[self.task > 0].sum()) > 0:
-            usual = np.clip(squares[self.task > 0].sum() / df, target / NOISE_FACTOR, target * NOISE_FACTOR)
-        noise = (np.where(self.task > 0, squares, self.df * target) + NOISE_DF * usual) / (self.df + NOISE_DF)
+        if (df := self.df @ self.side) > 0:
+            usual = min(max(squares @ self.side / df, target / NOISE_FACTOR), target * NOISE_FACTOR)
+        noise = (np.where(self.side, squares, self.df * target) + NOISE_DF * usual) / (self.df + NOISE_DF)
         return np.maximum(noise, LEAST_NOISE * self.unit**2)
 
     def alone(self, block: int) -> Summaries:
@@ -107,7 +118,7 @@ class Summaries:
         rows, one = self.rows(block), [block]
         columns = np.ascontiguousarray(self.columns[:, rows])
         bounds, zero = self.bounds[block : block + 2] - rows.start, np.zeros(1, np.int64)
-        by_term = (self.squares[:, one], self.means[:, one], self.dispersion[:, one])
+        by_term = (values.take(one, axis=1) for values in (self.squares, self.means, self.dispersion))
         return Summaries(
             columns, self.response[rows], bounds, *by_term, self.rest[one], self.df[one], zero, zero
         )

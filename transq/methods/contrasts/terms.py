@@ -18,14 +18,44 @@ from ...arrays import Floats, Ints
 from ...solvers.compiling import compiled
 
 N_SUMS = 3  # those coefficients
+# Each stage's constant includes -log(determinant) / 2. Logarithms would take most of the time, so the determinants of
+# this many stages are multiplied first. One is at most about 1e40, so the product cannot overflow.
+STAGES_PER_LOG = 5
 
 
 @compiled
-def _add_stages(information: Floats, score: Floats, variances: Floats, sums: Floats) -> None:
-    """Add to `sums`, three by components, what these stages say of c. Both arguments are stages by sides."""
+def _exp(x: float) -> float:
+    """exp(x) for x <= 0, to eleven digits, as exp(x / 1024)^1024. Unlike `np.exp`, the compiler can vectorise it."""
+    small, value = max(x, -200.0) / 1024, 1.0  # numbers below exp(-200) would only slow the sums
+    for order in range(10, 0, -1):
+        value = 1 + value * small * (1 / order)
+    for _ in range(10):
+        value *= value
+    return value
+
+
+@compiled
+def _take_logs(sums: Floats, determinants: Floats) -> None:
+    """Move the determinants into the constant."""
+    for i in range(len(determinants)):
+        sums[0, i] -= np.log(determinants[i]) / 2
+        determinants[i] = 1.0
+
+
+@compiled
+def _add_stages(
+    information: Floats, score: Floats, variances: Floats, sums: Floats, determinants: Floats
+) -> None:
+    """Add to `sums`, three by components, what these stages say of c, but for the `determinants` written.
+
+    The information and the score are stages by sides.
+    """
     own, shift = variances[1], variances[2]
     constant, g_c, h_c = sums[0], sums[1], sums[2]
+    determinants[:] = 1.0
     for t in range(len(score)):
+        if t and t % STAGES_PER_LOG == 0:
+            _take_logs(sums, determinants)
         h0, h1, g0, g1 = information[t, 0], information[t, 1], score[t, 0], score[t, 1]
         for i in range(len(own)):
             k1 = 1 / (1 + shift[i] * h1)  # what the shift leaves of the sources' information
@@ -34,14 +64,17 @@ def _add_stages(information: Floats, score: Floats, variances: Floats, sums: Flo
             constant[i] += (shift[i] * k1 * g1**2 + own[i] * k * g**2) / 2
             g_c[i] += k * g
             h_c[i] += k * h
-        for i in range(len(own)):  # apart, since a logarithm would keep the loop above from being vectorised
-            if own[i] or shift[i]:
-                constant[i] -= np.log((1 + own[i] * h0) * (1 + shift[i] * h1) + own[i] * h1) / 2
+            determinants[i] *= (1 + shift[i] * h1) * (1 + own[i] * h)
 
 
 @compiled
 def _shared_effects(
-    sums: Floats, variances: Floats, weights: Floats, probabilities: Floats, shared: Floats
+    sums: Floats,
+    determinants: Floats,
+    variances: Floats,
+    weights: Floats,
+    probabilities: Floats,
+    shared: Floats,
 ) -> float:
     """Write each component's posterior probability, and into `shared` its mean and variance of c.
 
@@ -54,16 +87,17 @@ def _shared_effects(
         v_c[i] = common[i] * k_c
         m_c[i] = v_c[i] * g_c[i]
         exponent[i] = constant[i] + m_c[i] * g_c[i] / 2
-        probabilities[i] = weights[i] * np.sqrt(k_c)
+        probabilities[i] = weights[i] * np.sqrt(k_c / determinants[i])
     top = -np.inf
     for i in range(len(weights)):
         if weights[i]:
             top = max(top, exponent[i])
+    total = 0.0
     for i in range(len(weights)):
-        if weights[i]:
-            probabilities[i] *= np.exp(max(exponent[i] - top, -200.0))  # smaller numbers only slow the sums
-    total = probabilities.sum()
-    probabilities /= total
+        probabilities[i] *= _exp(min(exponent[i] - top, 0.0))
+        total += probabilities[i]
+    for i in range(len(weights)):
+        probabilities[i] /= total
     return top + np.log(total)
 
 
@@ -101,9 +135,10 @@ def _stage_effects(
 @compiled
 def stage_sums(information: Floats, score: Floats, variances: Floats) -> Floats:
     """The three sums over these stages, for each term and component. Both arguments are terms by stages by sides."""
-    sums = np.zeros((len(score), N_SUMS, variances.shape[1]))
+    sums, determinants = np.zeros((len(score), N_SUMS, variances.shape[1])), np.empty(variances.shape[1])
     for j in range(len(score)):
-        _add_stages(information[j], score[j], variances, sums[j])
+        _add_stages(information[j], score[j], variances, sums[j], determinants)
+        _take_logs(sums[j], determinants)
     return sums
 
 
@@ -111,8 +146,9 @@ def stage_sums(information: Floats, score: Floats, variances: Floats) -> Floats:
 def log_marginal(sums: Floats, variances: Floats, weights: Floats) -> float:
     """The sum of the terms' log marginal likelihoods, from their `stage_sums`. `weights` is terms by components."""
     shared, probabilities, total = np.empty(sums.shape[1:]), np.empty(variances.shape[1]), 0.0
+    ones = np.ones(variances.shape[1])
     for j in range(len(sums)):
-        total += _shared_effects(sums[j], variances, weights[j], probabilities, shared)
+        total += _shared_effects(sums[j], ones, variances, weights[j], probabilities, shared)
     return total
 
 
@@ -121,8 +157,9 @@ def moments(information: Floats, score: Floats, variances: Floats, weights: Floa
     """Each term's posterior means and variances, as `_stage_effects` gives them, with the scores held fixed."""
     sums, probabilities = stage_sums(information, score, variances), np.empty(variances.shape[1])
     shared, mean, variance = np.empty(sums.shape[1:]), np.empty(score.shape), np.empty((*score.shape[:2], 3))
+    ones = np.ones(variances.shape[1])
     for j in range(len(sums)):
-        _shared_effects(sums[j], variances, weights[j], probabilities, shared)
+        _shared_effects(sums[j], ones, variances, weights[j], probabilities, shared)
         _stage_effects(information[j], score[j], variances, probabilities, shared, mean[j], variance[j])
     return mean, variance
 
@@ -130,38 +167,47 @@ def moments(information: Floats, score: Floats, variances: Floats, weights: Floa
 @compiled
 def sweep(
     order: Ints,
-    data: tuple[Floats, Floats, Ints, Floats],
+    data: tuple[Floats, Ints, Floats, Floats],
+    noise: Floats,
     prior: tuple[Floats, Floats, Ints, Floats],
     posterior: tuple[Floats, Floats, Floats, Floats, Floats],
-) -> float:
+) -> tuple[float, Floats, Floats]:
     """Give each term in turn its exact posterior, with the others at their means, and keep the residual up to date.
 
-    `Posterior.ascend` names the arguments. Returns the Kullback-Leibler divergence of the posterior from the prior.
+    `Posterior.ascend` names the arguments. Returns the Kullback-Leibler divergence of the posterior from the prior;
+    the expected sum of squared residuals by block; and the expected number of terms of each kind in each component.
     """
-    columns, residual, blocks, noise = data  # the noise is by term and block
+    columns, blocks, squares, dispersion = data
     variances, weights, kind, other_stages = prior
-    information, score, probabilities, mean, variance = posterior
+    residual, information, score, mean, variance = posterior
     sums, shared = np.empty((N_SUMS, variances.shape[1])), np.empty((N_SUMS, variances.shape[1]))
+    determinants, probabilities = np.empty(variances.shape[1]), np.empty(variances.shape[1])
     before, divergence = np.empty(mean.shape[1:]), 0.0
+    expected_squares, counts = np.zeros(len(blocks)), np.zeros(weights.shape)
     for j in order:
         h, g, m, v = information[j], score[j], mean[j], variance[j]
         for t in range(len(m)):
             for side in range(2):
-                before[t, side], g[t, side] = m[t, side], h[t, side] * m[t, side]
+                before[t, side], h[t, side], g[t, side] = m[t, side], 0.0, 0.0
         for b in range(len(blocks)):
             start, stop, t, side = blocks[b]
             x, e, product = columns[j, start:stop], residual[start:stop], 0.0
             for row in range(len(x)):
                 product += x[row] * e[row]
-            g[t, side] += product / noise[j, b]
+            precision = 1 / (noise[b] * dispersion[j, b])
+            h[t, side] += precision * squares[j, b]
+            g[t, side] += precision * (product + squares[j, b] * m[t, side])
 
         for n in range(N_SUMS):
             for i in range(variances.shape[1]):
                 sums[n, i] = other_stages[j, n, i] if len(other_stages) else 0.0
-        _add_stages(h, g, variances, sums)
-        divergence -= _shared_effects(sums, variances, weights[kind[j]], probabilities[j], shared)
-        _stage_effects(h, g, variances, probabilities[j], shared, m, v)
+        _add_stages(h, g, variances, sums, determinants)
+        divergence -= _shared_effects(sums, determinants, variances, weights[kind[j]], probabilities, shared)
+        _stage_effects(h, g, variances, probabilities, shared, m, v)
 
+        own_counts = counts[kind[j]]
+        for i in range(len(probabilities)):
+            own_counts[i] += probabilities[i]
         for t in range(len(m)):
             for side in range(2):
                 divergence += g[t, side] * m[t, side] - h[t, side] * (m[t, side] ** 2 + v[t, side]) / 2
@@ -170,4 +216,8 @@ def sweep(
             x, e, change = columns[j, start:stop], residual[start:stop], m[t, side] - before[t, side]
             for row in range(len(x)):
                 e[row] -= change * x[row]
-    return divergence
+            expected_squares[b] += squares[j, b] * v[t, side]
+    for b in range(len(blocks)):
+        for row in range(blocks[b, 0], blocks[b, 1]):
+            expected_squares[b] += residual[row] ** 2
+    return divergence, expected_squares, counts
