@@ -81,9 +81,9 @@ class Ablation:
 
 def _no_tiny_modifiers(cls: Any, *given: Any, guess: Any = prior.Prior.guess, **named: Any) -> prior.Prior:
     found = guess(*given, **named)
-    tiny = found.size[prior.PROGNOSTIC :, 1].copy()
-    found.size[prior.PROGNOSTIC :, :2] = np.column_stack([tiny, 0 * tiny])
-    return found
+    size = found.size.copy()
+    size[prior.PROGNOSTIC :, :2] = size[prior.PROGNOSTIC :, 1::-1]
+    return prior.Prior(size, found.difference, found.share)
 
 
 def _no_dispersion(equations: gestimation.Equations, residuals: np.ndarray) -> np.ndarray:

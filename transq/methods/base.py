@@ -6,8 +6,8 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from scipy import sparse, special
@@ -18,6 +18,7 @@ from ..solvers import Design, Gram, Solution
 from .support import Support
 
 GAUSSIAN, BINOMIAL = FAMILIES = ("gaussian", "binomial")
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Structure:
         """By column, what it has in common with the same column of another stage."""
         return self.renamed or tuple(map(term_key, self.names))
 
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """See `once_per_structure`."""
+        return {}
+
     def with_margins(self, terms: Collection[str]) -> set[int]:
         """The blocks that these terms or columns name, and their margins."""
         if self.whole and terms:  # a term with the action has margins here
@@ -64,6 +70,19 @@ class Structure:
             if chosen.intersection(map(term_key, (block.term, *self.names[block.start : block.stop]))):
                 found |= {number, *block.margins}
         return found
+
+
+def once_per_structure(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Remember a function of a structure and hashable arguments, since each stage, fold and resample asks again."""
+
+    @wraps(function)
+    def remembering(structure: Structure, *arguments: Any) -> _Result:
+        key = function.__name__, *arguments
+        if key not in structure.derived:
+            structure.derived[key] = function(structure, *arguments)
+        return structure.derived[key]
+
+    return remembering
 
 
 def term_key(term: str) -> frozenset[str]:
@@ -143,7 +162,7 @@ class Sample:
         """The task weights that select the target."""
         return (np.arange(self.n_tasks) == 0).astype(float)
 
-    @property
+    @cached_property
     def counts(self) -> Ints:
         """The rows in use, by task."""
         return np.bincount(self.task[self.weights > 0], minlength=self.n_tasks)

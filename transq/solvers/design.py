@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from . import kernels
+from .maps import from_columns, packed, picking, product
 from .rows import Stock, WeightedRows
 
 MOST_MOMENTS = 4_000_000  # numbers that a Gram matrix holds in place of its rows: 32 MB
-_NO_MOMENTS = np.empty((0, 0, 0))
+NO_MOMENTS = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -47,23 +49,33 @@ class Design:
 
     @cached_property
     def packed_maps(self) -> kernels.Maps:
-        """The maps, as the compiled loops take them. It is a copy, since SciPy may sort a matrix's entries in place."""
-        took, state = np.divmod(self.maps.indices.astype(np.uint32), np.uint32(self.states.shape[1]))
-        return self.maps.indptr.astype(np.uint32), took, state, self.maps.data.copy()
+        """The maps, as the compiled loops take them."""
+        return packed(self.maps, self.states.shape[1])
+
+    def on_rows(self, states: Floats, action: Ints) -> Design:
+        """The same columns for other rows."""
+        found = Design(states, action, self.maps)
+        vars(found)["packed_maps"] = self.packed_maps  # so that they are packed only once
+        return found
 
     def take(self, rows: Any) -> Design:
-        return Design(np.ascontiguousarray(self.states[rows]), self.action[rows], self.maps)
+        return self.on_rows(np.ascontiguousarray(self.states[rows]), self.action[rows])
 
     def under(self, action: int | Ints) -> Design:
         """The same rows with their action replaced."""
-        return replace(self, action=np.broadcast_to(action, self.n_rows).astype(np.int64))
+        return self.on_rows(self.states, np.full(self.n_rows, action, np.int64))
 
     def transformed(self, matrix: sparse.csc_array) -> Design:
         """The design `X @ matrix`."""
-        maps = self.maps @ matrix
-        if self.n_actions > 2:  # most entries then cancel, and their rounding residue would slow each product
-            maps = maps.multiply(abs(maps) > 2e-14 * (abs(self.maps) @ abs(matrix)))
-        return replace(self, maps=sparse.csc_array(maps))
+        return Design(self.states, self.action, product(self.maps, matrix))
+
+    def mixed_maps(self, shares: Floats) -> sparse.csc_array:
+        """The maps of a design whose action c gives the row `sum_a shares[c, a] X(s, a)`."""
+        n_mixtures, q = len(shares), self.states.shape[1]
+        rows = np.tile((np.arange(q)[:, None] + q * np.arange(n_mixtures)).ravel(), self.n_actions)
+        start = n_mixtures * np.arange(self.n_actions * q + 1)
+        mixing = from_columns(start, rows, np.repeat(shares.T, q, axis=0).ravel(), n_mixtures * q)
+        return product(mixing, self.maps)
 
     def select(self, columns: Ints) -> Design:
         """Only these columns, and only the state columns that they need."""
@@ -83,13 +95,20 @@ class Design:
 
     def state_coef(self, coef: Floats) -> Floats:
         """Coefficients on the state columns, with one leading entry per action."""
-        return (self.maps @ coef).reshape(self.n_actions, self.states.shape[1], *coef.shape[1:])
+        sets = np.array(coef[:, None] if coef.ndim == 1 else coef, float, order="C")
+        if len(sets) != self.n_columns:
+            raise ValueError(f"{len(sets)} coefficients were given for {self.n_columns} columns.")
+        out = np.zeros((self.n_actions, self.states.shape[1], sets.shape[1]))
+        kernels.spread(self.packed_maps, sets, out)
+        return out[:, :, 0] if coef.ndim == 1 else out
 
     def dot(self, coef: Floats) -> Floats:
         """`X @ coef`, for a vector or a matrix."""
         by_action = self.state_coef(coef)
         if coef.ndim == 1:
             return kernels.row_products(self.states, self.action, by_action)
+        if self.n_actions == 1:
+            return self.states @ by_action[0]
         out = np.empty((self.n_rows, coef.shape[1]))
         for a in range(self.n_actions):
             rows = np.flatnonzero(self.action == a)
@@ -102,12 +121,12 @@ class Design:
 
     def gather(self, sums: Floats, absolute: bool = False) -> Floats:
         """Map sums over state columns, by action, to sums over design columns."""
-        maps = self.maps
-        out = np.zeros(self.n_columns)
-        filled = np.flatnonzero(maps.indptr[1:] > maps.indptr[:-1])
-        data = np.abs(maps.data) if absolute else maps.data
-        out[filled] = np.add.reduceat(data * sums.ravel()[maps.indices], maps.indptr[filled])
-        return out
+        return kernels.gathered(self.packed_maps, sums.reshape(self.n_actions, -1), absolute)
+
+    def sums_of_squares(self, weights: Floats) -> Floats:
+        """The diagonal of X'WX."""
+        gram = Gram(self, weights, NO_MOMENTS)
+        return gram.diagonal * gram.total
 
     def q_values(self, coef: Floats) -> Floats:
         """`X @ coef` under every action: rows by actions."""
@@ -125,14 +144,15 @@ class Design:
         """The state columns' weighted cross-products among the rows that took each action."""
         q = self.states.shape[1]
         out = np.empty((self.n_actions, q, q))
-        used = np.flatnonzero(weights)
-        taken = self.action[used]
-        for a in range(self.n_actions):
-            rows = used[taken == a]
-            block = self.states.take(rows, axis=0)
-            block *= np.sqrt(weights[rows])[:, None]
-            out[a] = block.T @ block
+        rows, bounds = kernels.scaled_rows(self.states, self.action, weights, self.n_actions)
+        for a, (first, last) in enumerate(pairwise(bounds.tolist())):
+            np.matmul(rows[first:last].T, rows[first:last], out=out[a])
         return out
+
+    def state_moments(self, weights: Floats) -> Floats:
+        """The same among all the rows."""
+        rows, _ = kernels.scaled_rows(self.states, np.zeros(self.n_rows, np.int64), weights, 1)
+        return rows.T @ rows
 
     @property
     def is_tall(self) -> bool:
@@ -141,13 +161,13 @@ class Design:
         return self.n_rows >= 2 * self.n_actions * q and self.n_actions * q * q <= MOST_MOMENTS
 
     def gram(self, weights: Floats) -> Gram:
-        return Gram(self, weights, self.moments(weights) if self.is_tall else _NO_MOMENTS)
+        return Gram(self, weights, self.moments(weights) if self.is_tall else NO_MOMENTS)
 
 
 def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
     """The design `states @ maps`, which no action changes."""
-    maps = sparse.eye_array(states.shape[1]) if maps is None else maps
-    return Design(states, np.zeros(len(states), np.int64), sparse.csc_array(maps))
+    maps = picking(np.arange(states.shape[1]), states.shape[1]) if maps is None else maps.tocsc()
+    return Design(states, np.zeros(len(states), np.int64), maps)
 
 
 def times_sparse(states: Floats, maps: sparse.sparray) -> Floats:
@@ -244,7 +264,7 @@ class Gram:
 
     def entries(self, first: Ints, second: Ints) -> Floats:
         """The entries at these pairs of columns."""
-        maps, margins = self.design.packed_maps, _NO_MOMENTS if self.moments.size else self.rows.margins
+        maps, margins = self.design.packed_maps, NO_MOMENTS if self.moments.size else self.rows.margins
         out, is_unknown = np.zeros(len(first)), np.zeros(len(first), bool)
         kernels.entries_from_moments(maps, first, second, self.moments, margins, out, is_unknown)
         if is_unknown.any():
@@ -283,9 +303,8 @@ class Gram:
         """A stack of sub-matrices, one for each row of `rows` and of `columns`."""
         if rows.shape[1] * columns.shape[1] > 20 * self.design.n_columns:
             return np.stack([self.columns(r)[:, c] for r, c in zip(rows, columns, strict=True)])
-        first, second = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-        pairs = (first.flatten().astype(np.int64), second.flatten().astype(np.int64))
-        return self.entries(*pairs).reshape(first.shape)
+        first, second = np.repeat(rows, columns.shape[1]), np.repeat(columns, rows.shape[1], axis=0).ravel()
+        return self.entries(first, second).reshape(len(rows), rows.shape[1], columns.shape[1])
 
     def mean(self, values: Floats) -> float:
         """The weighted mean over the rows."""

@@ -9,6 +9,7 @@ are standardised together, so that an equal psi means equal coefficients in the 
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -16,8 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints, thinned
-from ...solvers import Design, one_action
-from ..base import Sample, Structure
+from ...solvers import Design, one_action, times_sparse
+from ...solvers.maps import picking, product
+from ..base import Sample, Structure, once_per_structure
 from ..basis import Basis, evenly_treated, standard_basis
 from .treatment_free import extended, state_maps, without_action
 
@@ -53,7 +55,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     basis = _standardised(structure, [sample.design for sample in samples], samples, on_target)
     acts = basis.columns_of(i for i, block in enumerate(structure.blocks) if block.uses_action)
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
-    to_design, block = sparse.csc_array(basis.matrix[:, kept]), basis.block[kept]
+    to_design, block = product(basis.matrix, picking(kept, len(acts))), basis.block[kept]
     keys = _keys(structure, basis, kept)
     is_main = np.array(
         [structure.blocks[b].action_only or structure.blocks[b].is_learnt for b in block], bool
@@ -62,7 +64,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     designs, own_structure = _covariates(samples)
     own_basis = _standardised(own_structure, designs, samples, on_target)
     alive = np.flatnonzero(own_basis.alive)
-    standardise = sparse.csc_array(own_basis.matrix[:, alive])
+    standardise = product(own_basis.matrix, picking(alive, len(own_basis.alive)))
     of_covariates = (
         _keys(own_structure, own_basis, alive),
         _modifiers(structure, block, own_basis.block[alive]),
@@ -77,7 +79,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
 
 def _is_continuous(sample: Sample, covariates: Design) -> Bools:
     rows = thinned(np.flatnonzero(sample.weights * (sample.task == 0)), ROWS_LOOKED_AT)
-    steps = np.diff(np.sort(covariates.take(rows).dense(), axis=0), axis=0)
+    steps = np.diff(np.sort(times_sparse(covariates.states[rows], covariates.maps), axis=0), axis=0)
     return np.asarray(1 + (steps > 1e-9).sum(axis=0) >= MANY_VALUES)
 
 
@@ -102,30 +104,34 @@ def _standardised(
 
 def _modifiers(structure: Structure, block: Ints, covariate_block: Ints) -> sparse.csr_array:
     """Links each contrast column to the covariates of its term without the action. Blocks of those count apart."""
+    columns_of = defaultdict(list)
+    for column, number in enumerate(covariate_block.tolist()):
+        columns_of[number].append(column)
+    links = _modifying_blocks(structure)
+    rows = [[column for number in links[b] for column in columns_of[number]] for b in block.tolist()]
+    start, columns = np.cumsum([0, *map(len, rows)]), np.array([c for row in rows for c in row], np.int64)
+    return sparse.csr_array((np.ones(len(columns)), columns, start), shape=(len(block), len(covariate_block)))
+
+
+@once_per_structure
+def _modifying_blocks(structure: Structure) -> list[list[int]]:
+    """By block, its margins that lack only the action, numbered among the blocks without the action."""
     blocks = structure.blocks
-    place = np.cumsum([not b.uses_action for b in blocks]) - 1
-    pairs = [
-        (number, place[m])
-        for number, b in enumerate(blocks)
-        for m in b.margins
-        if b.uses_action and not blocks[m].uses_action and 0 < blocks[m].degree == b.degree - 1
+    place = (np.cumsum([not b.uses_action for b in blocks]) - 1).tolist()
+    return [
+        [place[m] for m in b.margins if not blocks[m].uses_action and 0 < blocks[m].degree == b.degree - 1]
+        for b in blocks
     ]
-    size = len(blocks) + len(covariate_block) + 1
-    links = sparse.csr_array(
-        (np.ones(len(pairs)), np.array(pairs, np.int32).reshape(-1, 2).T), shape=(size, size)
-    )
-    return links[block][:, covariate_block % size]
 
 
 def _keys(structure: Structure, basis: Basis, columns: Ints) -> list[Hashable]:
     """A name for each of these working columns, which the order of its factors does not change."""
     keys: list[Hashable] = [None] * basis.has_constant
-    numbers, sizes = np.unique(basis.block[len(keys) :], return_counts=True)
-    for number, size in zip(numbers.tolist(), sizes.tolist(), strict=True):
+    for number, size in Counter(basis.block[len(keys) :].tolist()).items():
         block = structure.blocks[number]
         names = [*structure.keys[block.start : block.stop], *block.cell_names]
         keys += names[-size:]  # the cells, or the constant, take the place of the first ones
-    return [keys[j] for j in columns]
+    return [keys[j] for j in columns.tolist()]
 
 
 def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
@@ -133,11 +139,10 @@ def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
     picks, structure = without_action(samples[0].structure)
     own = [state_maps(sample.design, picks) for sample in samples]
     q, lacks_constant = own[0].shape[0], structure.constant is None
-    others = np.setdiff1d(np.arange(1, q), own[0].indices)
-    more = np.append(0, others) if lacks_constant else others
-    further = sparse.eye_array(q, format="csc")[:, more]
-    designs = [
-        one_action(s.design.states, sparse.hstack([maps, further]))
-        for s, maps in zip(samples, own, strict=True)
-    ]
-    return designs, extended(structure, [f"state column {c}" for c in more], 0 if lacks_constant else None)
+    is_further = np.bincount(own[0].indices, minlength=q) == 0
+    is_further[0] = lacks_constant
+    if (more := np.flatnonzero(is_further)).size:
+        own = [sparse.hstack([maps, picking(more, q)]) for maps in own]
+        names = tuple(f"state column {c}" for c in more)
+        structure = extended(structure, names, 0 if lacks_constant else None)
+    return [one_action(s.design.states, maps) for s, maps in zip(samples, own, strict=True)], structure

@@ -12,50 +12,70 @@ the columns `sum_a p_a z(s, a)` less their value with every action open.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from ...arrays import Floats, Ints, is_constant
-from ...solvers import times_sparse
+from ...solvers import Design, kernels
+from ...solvers.compiling import compiled
 from ..base import Sample
-from ..propensity import groups_of
+from ..propensity import compact, groups_of
 from .columns import Columns
 from .prior import BASELINE
 from .summaries import Summaries, Terms
 from .weights import among, balanced
 
+ROWS_TO_REDUCE = 1.5  # for each state column. With fewer rows, reducing a cell takes more time than it saves
+
 
 @dataclass(frozen=True)
 class _Cell:
-    """A task's rows with the same open actions and action. A few rows with the same cross-products stand for them."""
+    """A task's rows with the same open actions and action. A few rows with the same cross-products stand for them.
+
+    Those are the weighted mean, and the rows of a Cholesky factor U of the covariance, whose columns are pivoted so
+    that dependent ones come last.
+    """
 
     rows: Ints
     root: Floats  # its cross-product is the weighted one of the rows' state columns
-    inverse: Floats | None  # see `project`. None if the root is the weighted rows themselves
+    pivots: Ints | None  # the independent columns. None if the root is the weighted rows themselves
 
     @classmethod
     def of(cls, rows: Ints, states: Floats, weights: Floats) -> _Cell:
         x, w = states[rows], weights[rows]
-        if len(rows) <= 2 * x.shape[1]:
-            return cls(rows, x * np.sqrt(w)[:, None], None)
-        mean = w @ x / w.sum()
-        x = (x - mean) * np.sqrt(w)[:, None]
+        if len(rows) <= ROWS_TO_REDUCE * x.shape[1]:
+            x *= np.sqrt(w)[:, None]
+            return cls(rows, x, None)
+        total = w.sum()
+        mean = w @ x / total
+        x -= mean
+        x *= np.sqrt(w)[:, None]
         covariance = x.T @ x
-        scale = np.sqrt(np.diag(covariance))
-        scale[scale <= 1e-12 * np.sqrt(w.sum()) * np.abs(mean)] = np.inf  # the column is constant
-        values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-        kept = values > 1e-12
-        inverse = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
-        return cls(rows, np.vstack([np.sqrt(w.sum()) * mean, inverse @ covariance]), inverse)
+        scale = np.sqrt(covariance.diagonal())
+        scale[scale <= 1e-12 * np.sqrt(total) * np.abs(mean)] = 0  # the column is constant
+        divisor = np.where(scale > 0, scale, np.inf)
+        upper, order, rank, _ = lapack.dpstrf(covariance / divisor / divisor[:, None], tol=1e-12)
+        root = np.empty((1 + rank, x.shape[1]))
+        root[0] = np.sqrt(total) * mean
+        root[1:, order - 1] = np.triu(upper[:rank]) * scale[order - 1]
+        return cls(rows, root, order[:rank] - 1)
 
-    def project(self, y: Floats, states: Floats, weights: Floats) -> Floats:
-        """The responses that go with the root's rows."""
-        y, w = y[self.rows], weights[self.rows]
-        if self.inverse is None:
-            return np.sqrt(w) * y
-        mean = w @ y / w.sum()
-        return np.append(np.sqrt(w.sum()) * mean, self.inverse @ ((w * (y - mean)) @ states[self.rows]))
+    def project(self, y: Floats, weights: Floats, mean: float, products: Floats) -> Floats:
+        """The responses that go with the root's rows. `products` is `sum(w (y - mean) x)`, and u solves U'u = that."""
+        if self.pivots is None:
+            return np.sqrt(weights[self.rows]) * y[self.rows]
+        u = np.empty(len(self.root))
+        u[0] = self.root[0, 0] * mean  # the first state column is 1
+        if self.pivots.size:
+            u[1:] = lapack.dtrtrs(self._triangle, products[self.pivots], trans=1)[0]
+        return u
+
+    @cached_property
+    def _triangle(self) -> Floats:
+        return np.asfortranarray(self.root[1:, self.pivots])
 
 
 class Equations:
@@ -91,7 +111,9 @@ class Equations:
         self.terms = Terms(
             [*covariates, *means, *columns.keys], kind, columns.modifiers, columns.is_continuous
         )
-        self._cells = {k: self._cells_of(rows) for k, rows in self.rows.items()}
+        cells = [(k, cell) for k, rows in self.rows.items() for cell in self._cells_of(rows)]
+        self._cells, self._cell_task = [cell for _, cell in cells], np.array([k for k, _ in cells])
+        self._regressors = self._regression_design()
         self._design = self._reduced(np.array(df))
 
     def _cells_of(self, rows: Ints) -> list[_Cell]:
@@ -102,80 +124,61 @@ class Equations:
             code = code + design.n_actions * pattern
         return [_Cell.of(rows[at], design.states, self.weights) for at in groups_of(code)]
 
+    def _regression_design(self) -> Design:
+        """The terms' columns. They are a function of the state within a cell, which so takes the place of the action."""
+        covariates, contrast = self.columns.covariates, self.columns.contrast
+        example = [cell.rows[0] for cell in self._cells]
+        frequencies = np.array([self.frequencies[k] for k in self._cell_task.tolist()])
+        p = among(frequencies, self.is_open[example])
+        maps = [covariates.mixed_maps(np.ones((len(p), 1)))]
+        if self.has_patterns:
+            maps.append(contrast.mixed_maps(p - frequencies / frequencies.sum(axis=1, keepdims=True)))
+        maps.append(contrast.mixed_maps(np.eye(contrast.n_actions)[contrast.action[example]] - p))
+        cell_of_row = np.zeros(contrast.n_rows, np.int64)
+        for number, cell in enumerate(self._cells):
+            cell_of_row[cell.rows] = number
+        return Design(contrast.states, cell_of_row, sparse.csc_array(sparse.hstack(maps)))
+
     def _reduced(self, df: Floats) -> Summaries:
         """The summaries without a response."""
-        blocks, means = zip(*(self._task_columns(k) for k in self.rows), strict=True)
-        squares = np.column_stack([np.einsum("ij,ij->i", block, block) for block in blocks])
-        bounds = np.append(0, np.cumsum([block.shape[1] for block in blocks]))
+        states = np.ascontiguousarray(np.concatenate([cell.root.T for cell in self._cells], axis=1))
+        cell_bounds = np.cumsum([0, *(len(cell.root) for cell in self._cells)])
+        columns = kernels.transposed_values(self._regressors.packed_maps, states, cell_bounds)
         task, none = np.array(list(self.rows)), np.zeros(0)
-        by_term = (squares, np.column_stack(means), np.ones(squares.shape))
-        return Summaries(np.hstack(blocks), none, bounds, *by_term, none, df, task, 0 * task)
-
-    def _task_columns(self, k: int) -> tuple[Floats, Floats]:
-        """Terms by the rows of the task's cells, with its intercept taken out; and the columns' means."""
-        cells, contrast = self._cells[k], self.columns.contrast
-        states = np.vstack([cell.root for cell in cells]).T
-        example = np.repeat([cell.rows[0] for cell in cells], [len(cell.root) for cell in cells])
-        p = among(self.frequencies[k], self.is_open[example])
-
-        def summed(shares: Floats) -> Floats:
-            """The contrast columns, summed over the actions with each row's shares."""
-            return contrast.maps.T @ (shares.T[:, None, :] * states).reshape(-1, states.shape[1])
-
-        parts = [self.columns.covariates.maps.T @ states]
-        if self.has_patterns:
-            parts.append(summed(p - self.frequencies[k] / self.frequencies[k].sum()))
-        parts.append(summed(np.eye(contrast.n_actions)[contrast.action[example]] - p))
-        block, intercept = np.vstack(parts), states[0] / np.linalg.norm(states[0])
-        level = block @ intercept
-        block -= np.outer(level, intercept)
-        is_rounding = np.einsum("ij,ij->i", block, block) <= 1e-14 * (level**2 + states[0] @ states[0])
-        block[is_rounding] = 0
-        return block, level / np.linalg.norm(states[0])
+        bounds = np.append(cell_bounds[np.searchsorted(self._cell_task, task)], cell_bounds[-1])
+        squares, means = _take_out_intercepts(columns, states[0], bounds)
+        return Summaries(
+            columns, none, bounds, squares, means, np.ones(squares.shape), none, df, task, 0 * task
+        )
 
     def summaries(self, y: Floats, residuals: Floats | None = None) -> Summaries:
         """Without residuals, no score is taken to be overdispersed."""
-        centred, responses, rest = np.zeros(len(y)), [], []
-        for k, rows in self.rows.items():
-            w = self.weights[rows]
-            if not is_constant(y[rows]):
-                centred[rows] = y[rows] - np.average(y[rows], weights=w)
-            states = self.columns.contrast.states
-            u = np.concatenate([cell.project(centred, states, self.weights) for cell in self._cells[k]])
-            responses.append(u)
-            rest.append(max(w @ centred[rows] ** 2 - u @ u, 0))
-        found = replace(self._design, response=np.concatenate(responses), rest=np.array(rest))
-        return found if residuals is None else replace(found, dispersion=self._dispersion(residuals))
+        centred, squares = np.zeros(len(y)), []
+        for rows in self.rows.values():
+            own, w = y[rows], self.weights[rows]
+            own = np.zeros(len(rows)) if is_constant(own) else own - w @ own / w.sum()
+            centred[rows] = own
+            squares.append(w @ own**2)
+        states, cell, w = self._regressors.states, self._regressors.action, self.weights
+        means = np.bincount(cell, w * centred) / np.bincount(cell, w)
+        products = kernels.row_sums(states, cell, w * (centred - means[cell]), len(self._cells))
+        by_cell = zip(self._cells, means, products, strict=True)
+        u = np.concatenate([cell.project(centred, w, mean, sums) for cell, mean, sums in by_cell])
+        rest = np.maximum(squares - np.add.reduceat(u**2, self._design.bounds[:-1]), 0)
+        dispersion = self._design.dispersion if residuals is None else self._dispersion(residuals)
+        return replace(self._design, response=u, rest=rest, dispersion=dispersion)
 
     def _dispersion(self, residuals: Floats) -> Floats:
         """For a contrast column z, `sum((w z e)^2) / (sum(w z^2) s^2)`, where s^2 is the task's mean of `w e^2`."""
-        dispersion, states = np.ones(self._design.squares.shape), self.columns.contrast.states
-        for block, (k, rows) in enumerate(self.rows.items()):
-            sums = np.zeros((2, self.columns.contrast.n_columns))
-            for cell in self._cells[k]:
-                w = self.weights[cell.rows]
-                z = times_sparse(states[cell.rows], self._centred_maps(k, cell.rows[0]))
-                sums += np.array([(w * residuals[cell.rows]) ** 2, w]) @ z**2
-            noise = self.weights[rows] @ residuals[rows] ** 2 / (self._design.df[block] + 1)
-            sandwich, usual = sums[0], sums[1] * noise
-            ratio = np.divide(sandwich, usual, out=np.ones(len(usual)), where=usual > 0)
-            dispersion[self.terms.is_contrast, block] = np.maximum(ratio, 1)
-        return dispersion
-
-    def _centred_maps(self, k: int, row: int) -> sparse.csc_array:
-        """From the state columns to the centred contrast columns, in the cell of this row."""
-        contrast = self.columns.contrast
-        shares = (
-            np.eye(contrast.n_actions)[contrast.action[row]]
-            - among(self.frequencies[k], self.is_open[[row]])[0]
-        )
-        maps, width = contrast.maps, contrast.states.shape[1]
-        action, state = np.divmod(maps.indices, width)
-        summed = sparse.csc_array(
-            (maps.data * shares[action], state, maps.indptr.copy()), shape=(width, maps.shape[1])
-        )
-        summed.sum_duplicates()
-        return summed
+        data = self._design
+        sandwich, usual = np.empty((2, *data.squares.shape))
+        for block, rows in enumerate(self.rows.values()):
+            w, e = self.weights[rows], residuals[rows]
+            sandwich[:, block] = self._regressors.take(compact(rows)).sums_of_squares((w * e) ** 2)
+            noise = w @ e**2 / (data.df[block] + 1)
+            usual[:, block] = noise * (data.squares[:, block] + w.sum() * data.means[:, block] ** 2)
+        is_judged = self.terms.is_contrast[:, None] & (data.squares > 0) & (usual > 0)
+        return np.maximum(np.divide(sandwich, usual, out=np.ones(usual.shape), where=is_judged), 1)
 
     def fitted(self, coef: Floats, k: int, rows: Ints | slice) -> Floats:
         """These rows by actions: the regression of task k with these coefficients, but without its intercept."""
@@ -189,9 +192,33 @@ class Equations:
 
     def residuals(self, y: Floats, coef: Floats) -> Floats:
         """From each row's own task's regression. `coef` is terms by sides."""
-        residuals, action = np.zeros(len(y)), self.columns.contrast.action
+        residuals = np.zeros(len(y))
         for k, rows in self.rows.items():
-            fitted = self.fitted(np.ascontiguousarray(coef[:, min(k, 1)]), k, rows)
-            left = y[rows] - fitted[np.arange(len(rows)), action[rows]]
-            residuals[rows] = left - np.average(left, weights=self.weights[rows])
+            left, w = (
+                y[rows] - self._regressors.take(compact(rows)).dot(coef[:, min(k, 1)]),
+                self.weights[rows],
+            )
+            residuals[rows] = left - w @ left / w.sum()
         return residuals
+
+
+@compiled
+def _take_out_intercepts(columns: Floats, intercept: Floats, bounds: Ints) -> tuple[Floats, Floats]:
+    """Residualise each term on the intercept within each block. Returns its sum of squares and its mean, by block."""
+    squares, means = np.zeros((len(columns), len(bounds) - 1)), np.zeros((len(columns), len(bounds) - 1))
+    for b in range(len(bounds) - 1):
+        one, total = intercept[bounds[b] : bounds[b + 1]], 0.0
+        for i in range(len(one)):
+            total += one[i] ** 2
+        for j in range(len(columns)):
+            x, mean, square = columns[j, bounds[b] : bounds[b + 1]], 0.0, 0.0
+            for i in range(len(one)):
+                mean += x[i] * one[i]
+            mean /= total
+            for i in range(len(one)):
+                x[i] -= mean * one[i]
+                square += x[i] ** 2
+            if square <= 1e-14 * total * (mean**2 + 1):  # only rounding is left
+                x[:], square = 0.0, 0.0
+            squares[j, b], means[j, b] = square, mean
+    return squares, means

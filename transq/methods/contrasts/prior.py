@@ -101,7 +101,9 @@ class Prior:
 
     def penalty(self, other: Prior) -> float:
         """The weighted Kullback-Leibler divergence from this guess to the other's estimated probabilities."""
-        tables = _divergence(self.size, other.size) + _divergence(self.difference[BASELINE], other.difference[BASELINE])
+        tables = _divergence(self.size, other.size) + _divergence(
+            self.difference[BASELINE], other.difference[BASELINE]
+        )
         return GUESS_WEIGHT * (tables + _divergence(self.share[: MAIN + 1], other.share[: MAIN + 1]))
 
     @property

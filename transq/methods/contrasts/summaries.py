@@ -36,7 +36,7 @@ class Terms:
     modifiers: sparse.csr_array  # contrasts by covariates: 1 where the covariate modifies the effect
     is_continuous: Bools  # by covariate, in the target
 
-    @property
+    @cached_property
     def is_contrast(self) -> Bools:
         return self.kind >= MAIN
 

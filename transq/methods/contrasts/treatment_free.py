@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, Ints
 from ...solvers import Design, one_action
-from ..base import Block, Sample, Structure
+from ...solvers.maps import from_columns, picking, product
+from ..base import Block, Sample, Structure, once_per_structure
 
 _NOTHING_LEFT = 1e-11  # of a column's square, at which the other columns reproduce it
 
@@ -34,7 +35,7 @@ class TreatmentFree:
         design = one_action(states, sparse.block_diag([maps, sparse.eye_array(values.shape[1])]))
         is_one = np.abs(values[sample.weights > 0] - 1).max(axis=0, initial=0) < 1e-8
         constant = int(np.argmax(is_one)) if is_one.any() and structure.constant is None else None
-        names = [f"common part {j + 1}" for j in range(values.shape[1])]
+        names = tuple(f"common part {j + 1}" for j in range(values.shape[1]))
         return cls(
             design,
             extended(structure, names, constant),
@@ -49,32 +50,40 @@ class TreatmentFree:
 
 def state_maps(design: Design, picks: sparse.csc_array) -> sparse.csc_array:
     """From the state columns to some design columns that no action changes."""
-    return sparse.csc_array(design.maps[: design.states.shape[1]] @ picks)
+    q, maps = design.states.shape[1], product(design.maps, picks)
+    is_first = maps.indices < q  # the first action's
+    return from_columns(
+        np.append(0, is_first.cumsum())[maps.indptr], maps.indices[is_first], maps.data[is_first], q
+    )
 
 
+@once_per_structure
 def without_action(structure: Structure) -> tuple[sparse.csc_array, Structure]:
     """The matrix that picks the terms without the action, and their structure."""
     numbers = [i for i, block in enumerate(structure.blocks) if not block.uses_action]
     columns = [j for i in numbers for j in range(structure.blocks[i].start, structure.blocks[i].stop)]
     new_number, new_column = ({old: new for new, old in enumerate(olds)} for olds in (numbers, columns))
     blocks = tuple(
-        replace(
-            block,
-            start=new_column[block.start],
-            stop=new_column[block.stop - 1] + 1,
+        Block(
+            *(block.term, new_column[block.start], new_column[block.stop - 1] + 1, block.degree),
             margins=tuple(new_number[m] for m in block.margins if m in new_number),
+            uses_action=False,
+            action_only=False,
             cells=tuple({new_column[j]: value for j, value in cell.items()} for cell in block.cells),
             cell_margins=tuple(new_number[m] for m in block.cell_margins if m in new_number),
+            keeps_columns=block.keeps_columns,
+            cell_names=block.cell_names,
         )
         for block in map(structure.blocks.__getitem__, numbers)
     )
     constant = None if structure.constant is None else new_number.get(structure.constant)
-    picks = sparse.eye_array(len(structure.names), format="csc")[:, columns]
+    picks = picking(np.array(columns, np.int64), len(structure.names))
     names = tuple(structure.names[j] for j in columns)
-    return sparse.csc_array(picks), Structure(names, blocks, constant, whole=structure)
+    return picks, Structure(names, blocks, constant, whole=structure)
 
 
-def extended(structure: Structure, names: list[str], constant: int | None) -> Structure:
+@once_per_structure
+def extended(structure: Structure, names: tuple[str, ...], constant: int | None) -> Structure:
     """The structure with further terms of one column each. The one at `constant` is the constant."""
     first, blocks = len(structure.names), list(structure.blocks)
     position = structure.constant if constant is None else len(blocks) + constant
@@ -91,21 +100,28 @@ def hidden_directions(sample: Sample) -> sparse.csc_array:
     """
     design, used = sample.design, np.flatnonzero(sample.weights)
     is_open = sample.open_actions[used]
-    candidates = [
-        j
-        for number, block in enumerate(sample.structure.blocks)
-        if block.uses_action and (not is_open.all() or _lacks_margin(sample.structure, number))
-        for j in range(block.start, block.stop)
-    ]
-    if not candidates:
-        return sparse.csc_array((design.n_columns, 0))
-    picks = sparse.eye_array(design.n_columns, format="csc")[:, candidates]
+    candidates = _may_hide(sample.structure, bool(is_open.all()))
+    picks = picking(candidates, design.n_columns)
+    if not candidates.size:
+        return picks
     rows = design.take(used).transformed(picks)
     within, total = _sums_of_squares(rows, is_open)
     directions = _null_directions(within, np.diag(total))
     size = (rows.dot(directions) ** 2).sum(axis=0)
     is_seen = size > _NOTHING_LEFT * (np.diag(total) @ directions**2)
     return sparse.csc_array(picks @ directions[:, is_seen])
+
+
+@once_per_structure
+def _may_hide(structure: Structure, all_are_open: bool) -> Ints:
+    """The columns that such a combination could have."""
+    columns = [
+        j
+        for number, block in enumerate(structure.blocks)
+        if block.uses_action and (not all_are_open or _lacks_margin(structure, number))
+        for j in range(block.start, block.stop)
+    ]
+    return np.array(columns, np.int64)
 
 
 def _sums_of_squares(design: Design, is_open: Bools) -> tuple[Floats, Floats]:
