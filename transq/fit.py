@@ -215,6 +215,8 @@ class Fit(Results):
         n_repeats: int | None = None,
         cluster: str | None = None,
         seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Evaluation:
         """Estimate a policy's value in the target, on subjects that it was not learnt from.
 
@@ -243,6 +245,8 @@ class Fit(Results):
             unless the estimator is "fqe", and so does one with a `learner=`.
         cluster : str, optional
             A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
+        n_jobs, progress : optional
+            As for `bootstrap`. The workers share the folds, and the results do not depend on their number.
 
         Returns
         -------
@@ -256,7 +260,7 @@ class Fit(Results):
         """
         from .inference import Options, evaluate
 
-        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed)
+        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed, n_jobs, progress)
         return evaluate(self, data, policy, options)
 
     def compare(
@@ -270,6 +274,8 @@ class Fit(Results):
         n_repeats: int | None = None,
         cluster: str | None = None,
         seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Evaluation:
         """Evaluate the learnt, target-only, fixed and observed policies, with paired differences.
 
@@ -283,7 +289,7 @@ class Fit(Results):
         """
         from .inference import Options, compare
 
-        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed)
+        options = Options(propensity, estimator, n_folds, n_repeats, cluster, seed, n_jobs, progress)
         return compare(self, data, policies, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Collection, Iterator
-from typing import Any, TypeVar
-
-Item = TypeVar("Item")
+from typing import Any
 
 _DELAY = 2  # seconds, after which a job counts as long
 
@@ -19,11 +16,3 @@ def progress_bar(total: int, name: str, is_wanted: bool | None = None) -> Any:
     return tqdm(
         total=total, desc=name, disable=not is_shown, delay=0 if is_wanted else _DELAY, leave=bool(is_wanted)
     )
-
-
-def progress_over(items: Collection[Item], name: str) -> Iterator[Item]:
-    """The items, with a bar that moves as each is done."""
-    with progress_bar(len(items), name) as bar:
-        for item in items:
-            yield item
-            bar.update()

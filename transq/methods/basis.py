@@ -143,9 +143,9 @@ def _plan(structure: Structure, symmetric: bool) -> tuple[sparse.csc_array, Ints
     for number, own in enumerate(structure.blocks):
         by_shape = shapes.setdefault(own.degree, defaultdict(list))
         for cells, lower in ((False, own.margins), (True, own.cell_margins)):
-            if columns := [c for c in members[number] if is_cell[c] == cells]:
-                if margins := [c for m in (CONSTANT, *lower) for c in members[m]]:
-                    by_shape[len(margins), len(columns)].append((margins, columns))
+            columns = [c for c in members[number] if is_cell[c] == cells]
+            if columns and (margins := [c for m in (CONSTANT, *lower) for c in members[m]]):
+                by_shape[len(margins), len(columns)].append((margins, columns))
 
     degree = np.array([0 if b == CONSTANT else structure.blocks[b].degree for b in block])
     levels = [_level(d, degree == d, shapes[d].values()) for d in np.unique(degree[degree > 0]).tolist()]

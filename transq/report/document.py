@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 100
 _PAGE_ROWS = 36  # a LaTeX table cannot break across pages, so a longer one is split
@@ -100,7 +99,9 @@ class Section:
     code: Sequence[str] = ()
     left: Sequence[int] = (0,)  # the table's left-aligned columns
 
-    def table(self, escape: Callable[[str], str]) -> SimpleTable:
+    def table(self, escape: Callable[[str], str]) -> Any:
+        from statsmodels.iolib.table import SimpleTable
+
         """The table, with its headers as the first row."""
         return SimpleTable(
             [[escape(" ".join(str(cell).splitlines())) for cell in row] for row in (self.headers, *self.rows)]

@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..arrays import Floats, Ints
+from .convex import minimiser
 from .problem import Problem
 
 TOLERANCE = 1e-8
 _ROUNDS = 12
-
-# OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning.
-_FIRST_TRY = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polishing": False}
-_LATER_TRIES = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
 
 
 @dataclass(frozen=True)
@@ -73,7 +67,7 @@ def _working_set(problem: Problem, penalty: float, guess: Floats) -> Solution | 
     tried = []
     for attempt in range(_ROUNDS):
         block = _block(problem, working)
-        signs = _cvxpy_signs(problem, penalty, working, block, _LATER_TRIES if attempt else _FIRST_TRY)
+        signs = _cvxpy_signs(problem, penalty, working, block, is_retry=attempt > 0)
         if signs is None and not attempt:
             continue
         if signs is None:
@@ -93,40 +87,20 @@ def _block(problem: Problem, columns: Ints) -> Floats:
     return (block + block.T) / 2 + np.diag(problem.ridge[columns])
 
 
-@functools.cache
-def _problem_class() -> Any:
-    import cvxpy as cp
-
-    class Unwarned(cp.Problem):
-        """It takes an inaccurate solution without cvxpy's warning, since the optimality check judges that."""
-
-        def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
-            found = chain.invert(solution, inverse_data)
-            if found.status in cp.settings.SOLUTION_PRESENT:
-                self.unpack(found)
-
-    return Unwarned
-
-
 def _cvxpy_signs(
-    problem: Problem, penalty: float, working: Ints, block: Floats, options: dict[str, Any]
+    problem: Problem, penalty: float, working: Ints, block: Floats, is_retry: bool
 ) -> Floats | None:
     """Solve on the working set, with columns and response scaled to 1, and read off the signs."""
-    import cvxpy as cp
-
     if not working.size:
         return np.zeros(0)
     sizes, unit = problem.column_sizes[working], np.sqrt(problem.square)
     matrix = block / np.outer(sizes, sizes)
     cross = problem.cross[working] / (sizes * unit)
     thresholds = problem.thresholds(penalty)[working] / (sizes * unit)
-    b = cp.Variable(len(working))
-    objective = cp.quad_form(b, matrix, assume_PSD=True) / 2 - cross @ b + thresholds @ cp.abs(b)
-    with contextlib.suppress(cp.SolverError):
-        _problem_class()(cp.Minimize(objective)).solve(**options)
-    if b.value is None:
+    b = minimiser(matrix, cross, thresholds, is_retry)
+    if b is None:
         return None
-    step = b.value + cross - matrix @ b.value  # a proximal step tells true zeros from small values
+    step = b + cross - matrix @ b  # a proximal step tells true zeros from small values
     return np.where(np.abs(step) > thresholds, np.sign(step), 0.0)
 
 

@@ -13,8 +13,8 @@ from ..arrays import Floats, Ints
 from .compiling import compiled
 from .kernels import Maps
 
-# An entry of a product that is this share of the sum of its terms' sizes is what rounding left of a 0. With many actions
-# most entries cancel so, and keeping them would slow every later product.
+# An entry of a product that is this share of the sum of its terms' sizes is what rounding left of a 0.
+# With many actions most entries cancel so, and keeping them would slow every later product.
 CANCELLED = 2e-14
 
 _Arrays = tuple[Ints, Ints, Floats]  # where each column's entries start; their rows; and their values

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
 from ...arrays import Floats, Ints, one_thread
 from ...errors import TransQError, check_integer, count, few, show, warn
 from ...induction import Learnt, StudyArrays, induce
 from ...methods import Method
-from ...progress import progress_bar
 from ...results import Results, Training
 from ...results.tables import require_coefficients
 from ...solvers import TOLERANCE
 from ...study import Prepared, refilled
 from ...study.follow_up import FollowUp
+from ..parallel import check_n_jobs, map_in_parallel
 from ..resampling import Resampling, Units
 from .debiased_pass import DebiasedPass, debiased_pass
 from .intervals import Bootstrap
@@ -60,11 +57,7 @@ class _Job:
     refits: bool  # False leaves out the shrunken estimate
     with_gaps: Prepared | None  # the study, if its imputation is to be learnt again in each refit
 
-    def run(self, numbers: Iterable[int]) -> list[_Replicate]:
-        with one_thread():
-            return [self._replicate(number) for number in numbers]
-
-    def _replicate(self, number: int) -> _Replicate:
+    def replicate(self, number: int) -> _Replicate:
         counts, drawn = self.units.draw(np.random.default_rng([self.seed, number]), self.m)
         fits = []
         if self.refits:
@@ -102,8 +95,7 @@ def bootstrap(
     require_coefficients(fit.policy, "bootstrap of them")
     check_integer("n_boot", n_boot, 2)
     check_integer("seed", seed)
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise TransQError(f"n_jobs must be a number of workers, or -1 for every core, not {show(n_jobs)}.")
+    check_n_jobs(n_jobs)
     training = fit.training
     prepared = training.prepared
     units = Units.read(prepared.trajectories, cluster)
@@ -228,19 +220,7 @@ def _rare_groups(training: Training, row_units: list[Ints]) -> list[Ints]:
 
 
 def _run(job: _Job, n_boot: int, n_jobs: int | None, progress: bool | None) -> list[_Replicate]:
-    workers = effective_n_jobs(n_jobs)
-    size = 5 if workers == 1 else math.ceil(n_boot / (10 * workers))  # of a task, which moves the bar
-    tasks = (delayed(job.run)(range(start, min(start + size, n_boot))) for start in range(0, n_boot, size))
-    try:
-        parallel = Parallel(n_jobs, max_nbytes=None, return_as="generator")
-    except ValueError:  # this backend returns its results all at once
-        parallel = Parallel(n_jobs, max_nbytes=None)
-    results: list[_Replicate] = []
-    with progress_bar(n_boot, "Bootstrap", progress) as bar:
-        for part in parallel(tasks):
-            results += part
-            bar.update(len(part))
-    return results
+    return map_in_parallel(job.replicate, range(n_boot), "Bootstrap", n_jobs, progress)
 
 
 def _warn(result: Bootstrap) -> None:

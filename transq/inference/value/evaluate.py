@@ -15,8 +15,10 @@ from ...results import Results
 from ...study import Prepared, prepare_new, with_censoring
 from ...trajectories import as_frame, explaining, find_label, locate
 from ...trees import Tree
+from ..parallel import check_n_jobs
 from ..resampling import Units
 from .bounds import Bounds
+from .crossfit import cross_fit
 from .estimators import NAMES
 from .evaluation import Evaluation
 from .fixed import fixed_regimes
@@ -36,6 +38,8 @@ class Options(NamedTuple):
     n_repeats: int | None
     cluster: str | None
     seed: int
+    n_jobs: int | None
+    progress: bool | None
 
 
 def evaluate(fit: Results, data: pd.DataFrame | None, policy: Any, options: Options) -> Evaluation:
@@ -70,6 +74,7 @@ def _scored(fit: Results, data: pd.DataFrame | None, options: Options) -> Scored
     check_integer("n_folds", options.n_folds, 2)
     check_optional_integer("n_repeats", options.n_repeats, 1)
     check_integer("seed", options.seed)
+    check_n_jobs(options.n_jobs)
     needs_propensity = options.estimator != "fqe"
     given, scope, inherited = options.propensity, caller_scope(), fit.record.propensities
     if given is None and inherited is not None and needs_propensity:
@@ -94,11 +99,11 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
         name: Candidate(fit, policy, prepared, needs_q=estimator == "dr") for name, policy in policies.items()
     }
     splits, how = _splits(fit, scored, units, any(each.is_learnt for each in candidates.values()), options)
-    # The split moves a given policy's value only through its Q-function, and so too little to repeat unasked.
-    by_split = {
-        name: valuer.by_split(candidate, splits, repeats=candidate.is_learnt or options.n_repeats is not None)
-        for name, candidate in candidates.items()
-    }
+    needed = {name: _needed(candidate, splits, scored, options) for name, candidate in candidates.items()}
+    by_split = {}
+    for name, fitted in cross_fit(scored, candidates, needed, options.n_jobs, options.progress).items():
+        valued = [valuer.value(each) for each in fitted]
+        by_split[name] = valued if len(valued) == len(splits) else [valued[0] for _ in splits]
     found = {name: averaged(each) for name, each in by_split.items()}
 
     bounds = Bounds.of(scored, valuer.range_of_returns)
@@ -150,6 +155,14 @@ def _splits(
     if some_are_learnt and n_repeats == 1 and options.n_repeats is None:
         how += " (one random split; n_repeats= averages over several)"
     return splits, how
+
+
+def _needed(candidate: Candidate, splits: list[Split], scored: Scored, options: Options) -> list[Split]:
+    """The splits under which to value a policy: all of them, or one that stands for all."""
+    if not candidate.is_learnt and not candidate.needs_q:  # the folds play no part
+        return [[(scored.is_target, None)]]
+    # The split moves a given policy's value only through its Q-function, and so too little to repeat unasked.
+    return splits if candidate.is_learnt or options.n_repeats is not None else splits[:1]
 
 
 def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,13 @@ class Candidate:
             if self.needs_q:
                 trained = self.fit.training.prepared
                 self.trained = self.chosen if trained is self.scored else self._choices(trained)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for policies whose refits are the same. A policy's Q-functions depend only on its later choices."""
+        if self.is_learnt or not self.needs_q:
+            return id(self)
+        return tuple(choices.tobytes() for choices in self.trained[1:])
 
     def apply(self, weights: Sequence[Floats] | None) -> tuple[list[Ints], list[Floats]]:
         """By stage, the chosen actions and the policy's Q-values, from the fit's rows with these weights."""

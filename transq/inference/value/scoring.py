@@ -12,13 +12,12 @@ from ...errors import TransQError, count, few, show
 from ...formula import Scope
 from ...methods.logit import standardised
 from ...methods.propensity import Choices, fit_propensities
-from ...progress import progress_over
 from ...study import ByTask, Prepared
 from ...study.by_stage import each_stage
 from ...study.propensities import Decisions, completed, contradiction, is_contradicted
 from .attrition import Attrition, stage_ratios
 from .estimators import Followed
-from .policies import AS_OBSERVED, Candidate, at_choice
+from .policies import AS_OBSERVED, at_choice
 from .propensity import Propensity, looks_confounded, propensity
 
 
@@ -171,22 +170,6 @@ class Scored:
         out = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
         out[self.prepared.subjects[t][self.made[t].rows]] = values
         return out[self.kept]
-
-    def apply(
-        self, candidate: Candidate, folds: Sequence[tuple[Bools, Any]]
-    ) -> tuple[list[Ints], list[Floats], list[list[Ints]]]:
-        """By stage, each decision's action and Q-values from the fit without it; and every fold's actions."""
-        chosen = [np.full(len(made.rows), AS_OBSERVED) for made in self.made]
-        shapes = zip(self.made, self.prepared.arrays.stages, strict=True)
-        q: list[Floats] = [np.zeros((len(made.rows), stage.design.n_actions)) for made, stage in shapes]
-        by_fold = []
-        for held, weights in progress_over(folds, "Cross-fitting"):
-            actions, values = candidate.apply(weights)
-            by_fold.append([actions[t][made.rows] for t, made in enumerate(self.made)])
-            for t, made in enumerate(self.made):
-                own = held[self.prepared.subjects[t][made.rows]]
-                chosen[t][own], q[t][own] = actions[t][made.rows[own]], values[t][made.rows[own]]
-        return chosen, q, by_fold
 
     def follow(self, chosen: Sequence[Ints], q: Sequence[Floats]) -> Followed:
         """How the subjects bear on a policy that makes these choices."""

@@ -8,14 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats, Ints, is_constant
+from ...arrays import Floats, is_constant
 from ...results import Results
 from ..resampling import Units
+from .crossfit import CrossFitted
 from .estimators import Estimate, estimate, first_stage_ess, instability, unseen_noise
 from .fqe import FittedQ
-from .policies import Candidate
 from .scoring import Scored
-from .splits import Split
 from .support import RARELY_TAKEN, Support
 
 THINNED = 0.5  # if later stages leave less of the first one's effective sample, the horizon is to blame
@@ -62,23 +61,14 @@ class Valuer:
     def _support(self) -> Support:
         return Support(self._scored)
 
-    def by_split(self, candidate: Candidate, splits: Sequence[Split], repeats: bool) -> list[Valued]:
-        """The value under each split. The first stands for all without `repeats`, or if the folds play no part."""
-        if not candidate.is_learnt and not candidate.needs_q:
-            return [self._valued(candidate, [(self._scored.is_target, None)])] * len(splits)
-        if not repeats:
-            return [self._valued(candidate, splits[0])] * len(splits)
-        return [self._valued(candidate, split) for split in splits]
-
-    def _valued(self, candidate: Candidate, split: Split) -> Valued:
-        scored = self._scored
-        chosen, q, by_fold = scored.apply(candidate, split)
+    def value(self, fitted: CrossFitted) -> Valued:
+        scored, (chosen, q, by_fold, _) = self._scored, fitted
         followed = scored.follow(chosen, q)
         returns = self.returns[
             followed.ratio[scored.is_seen].all(axis=1)
         ]  # of those who followed it throughout
         if self._estimator == "fqe":
-            found, others = self._by_regression(chosen, by_fold, split)
+            found, others = self._by_regression(fitted)
             rare = self._support.share_unsupported(chosen)
             if len(returns) < max(found.ess / 2, 1):  # the estimate rests mostly on the other subjects
                 returns = self.returns
@@ -102,12 +92,10 @@ class Valuer:
             found.value, errors, unseen, found.ess, rare, is_uneventful, is_thinned, found.is_shrunk
         )
 
-    def _by_regression(
-        self, chosen: list[Ints], by_fold: list[list[Ints]], split: Split
-    ) -> tuple[Estimate, list[Floats]]:
-        if len(split) == 1:
-            return self._fitted_q.estimate(chosen), []
-        return self._fitted_q.cross_fitted(by_fold, [held for held, _ in split])
+    def _by_regression(self, fitted: CrossFitted) -> tuple[Estimate, list[Floats]]:
+        if len(fitted.held) == 1:
+            return self._fitted_q.estimate(fitted.chosen), []
+        return self._fitted_q.cross_fitted(fitted.by_fold, fitted.held)
 
 
 def averaged(splits: Sequence[Valued]) -> Valued:

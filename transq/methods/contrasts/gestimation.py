@@ -125,7 +125,7 @@ class Equations:
         return [_Cell.of(rows[at], design.states, self.weights) for at in groups_of(code)]
 
     def _regression_design(self) -> Design:
-        """The terms' columns. They are a function of the state within a cell, which so takes the place of the action."""
+        """The terms' columns. Within a cell they depend on the state alone, so the cells serve as its actions."""
         covariates, contrast = self.columns.covariates, self.columns.contrast
         example = [cell.rows[0] for cell in self._cells]
         frequencies = np.array([self.frequencies[k] for k in self._cell_task.tolist()])
