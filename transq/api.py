@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -256,7 +256,12 @@ class Call:
     def fit(
         self, prepared: Prepared, propensities: ByStage | None = None, censoring: ByStage | None = None
     ) -> Fit:
-        with _within_memory(), one_thread():
+        # A learner can run for minutes, and its garbage is another library's.
+        with (
+            _within_memory(),
+            one_thread(),
+            nullcontext() if self.learner is not None else without_collecting(),
+        ):
             training = learn(prepared, self.methods(prepared), self.learner)
             record, notices = draw_up(
                 training, self.describe(len(prepared.codings)), self.weights, propensities, censoring

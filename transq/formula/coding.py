@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..arrays import LARGEST, Floats, any_of, thinned
 from ..errors import TransQError, warn
 from ..trajectories import Actions, Rows, read_actions
 from .encoder import Encoder, Factor
-from .expression import Expression, Value, count_margins
+from .expression import Expression, Value, count_margins, powers_of
 from .limits import check_design, check_margins
 from .parse import Term
 from .patsy_coding import Stub, code_terms
@@ -26,7 +25,7 @@ def learn_encoder(terms: Sequence[Term], rows: Rows, actions: Actions, n_rows: i
     expressions = list({id(factor): factor for term in terms for factor in term}.values())
     number = {id(expression): f for f, expression in enumerate(expressions)}
     check_design(n_rows, len(terms), f"The formula has {len(terms):,} terms.")
-    check_margins(sum(count_margins(sum((f.powers for f in term), Counter())) ** 2 for term in terms))
+    check_margins(sum(count_margins(powers_of(term)) ** 2 for term in terms))
     evaluated = _evaluate(expressions, rows)
     undefined = np.zeros(len(rows), bool)  # as where log() meets a negative number
     for expression, (state, value) in zip(expressions, evaluated, strict=True):
@@ -74,15 +73,14 @@ def _levels(
 
 def _origin(values: Floats) -> list[float]:
     """Each column's midrange if that lies over three ranges from zero, and otherwise 0."""
+    if np.fmax.reduce(np.abs(values), axis=None) > LARGEST:
+        raise TransQError(f"A covariate exceeds {LARGEST:g}, which cannot be squared safely. Rescale it.")
     values = values.reshape(len(values), -1)
     some = thinned(values, 200)
     if np.isnan(some).any():
         some = values[~np.isnan(values).any(axis=1)]
-    low, high = some.min(axis=0), some.max(axis=0)
-    if np.fmax.reduce(np.abs(values), axis=None) > LARGEST:
-        raise TransQError(f"A covariate exceeds {LARGEST:g}, which cannot be squared safely. Rescale it.")
-    middle = (low + high) / 2
-    return np.where(np.abs(middle) > 3 * (high - low), middle, 0.0).tolist()
+    ranges = zip(some.min(axis=0).tolist(), some.max(axis=0).tolist(), strict=True)
+    return [(low + high) / 2 if abs(low + high) / 2 > 3 * (high - low) else 0.0 for low, high in ranges]
 
 
 def _evaluate(expressions: Sequence[Expression], rows: Rows) -> list[tuple[list[State], Value]]:

@@ -8,7 +8,7 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -182,6 +182,8 @@ class Expression:
     ) -> dict[str, Bools]:
         """By column, the rows that lack a value which it needs. `among` some rows it needs them all."""
         found: dict[str, Bools] = {}
+        if self._reads_finite(rows):
+            return found
         for i, (v, column) in enumerate(zip(self.variables, inputs or self._inputs(rows), strict=True)):
             missing = column.missing if v.filled is None else column.missing & rows.reaches(v.filled)
             missing = missing & rows.is_last if v.is_final else missing
@@ -194,9 +196,14 @@ class Expression:
 
     def _inputs(self, rows: Rows) -> list[Column]:
         inputs = [rows.get(v.name, v.lag) for v in self.variables]
-        for v, column in zip(self.variables, inputs, strict=True):
-            _refuse_infinity(f"Column {v.name!r}", column, rows)
+        if not self._reads_finite(rows):
+            for v, column in zip(self.variables, inputs, strict=True):
+                _refuse_infinity(f"Column {v.name!r}", column, rows)
         return inputs
+
+    def _reads_finite(self, rows: Rows) -> bool:
+        """Whether its inputs need no checking, as is true of most columns."""
+        return all(not v.lag and rows.is_finite(v.name) for v in self.variables)
 
     def evaluate(self, rows: Rows, state: list[State], is_condition: bool = False) -> Value:
         """The values, NaN where an input is missing. An empty `state` is learnt from these rows.
@@ -287,6 +294,17 @@ class Expression:
         if self.is_category and self.powers.total() == 1 and self.code not in self.powers:
             return values  # C(x) keeps the order of x's categories
         return values.astype(object).infer_objects()
+
+
+def powers_of(factors: Sequence[Expression]) -> Counter[Any]:
+    """What the product of these factors is a product of."""
+    if len(factors) == 1:
+        return factors[0].powers
+    powers: Counter[Any] = Counter()
+    for factor in factors:
+        for key, n in factor.powers.items():
+            powers[key] += n
+    return powers
 
 
 def count_margins(powers: Counter[Any]) -> int:

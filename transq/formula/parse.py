@@ -14,15 +14,16 @@ from typing import Any
 import patsy
 
 from ..errors import TransQError, few, warn
+from ..trajectories.table import no_such_column
 from .dialect import IN, OPERATOR_WORDS, STRING, parse_code
 from .expression import Expression
 from .scope import Scope, resolve
-from .terms import expand
+from .terms import DOT, expand
 
 Term = tuple[Expression, ...]  # the intercept has no factors
 
 _TOKEN = re.compile(rf"{STRING}|`[^`]*`|\w+::|%in%|%/?%|!(?!=)|&&|\|\||[\w.]+(?: *\()?|[()^~$#]")
-_ALIAS = re.compile(rf"{STRING}|\b(?:_name\d+_\b|_(?:in|mod|div)_\b|_not_\b ?)")
+_ALIAS = re.compile(rf"{STRING}|\b(?:_name\d+_\b|_(?:in|mod|div|dot)_\b|_not_\b ?)")
 _SIGNS = {"^": "**", "&&": "&", "||": "|"}
 _REFUSED = {
     "$": "A formula names a column alone: write x for data$x. Put a name with $ in backticks.",
@@ -48,8 +49,9 @@ class _Names:
     def __init__(self, columns: Collection[Any], scope: Scope, dot: Sequence[str] | str) -> None:
         self.columns, self.scope, self.dot = dict.fromkeys(columns), scope, dot
         self.column: dict[str, str] = {}
-        self.spelling = {word: sign for sign, word in OPERATOR_WORDS.items()}
+        self.spelling = {word: sign for sign, word in OPERATOR_WORDS.items()} | {DOT: "."}
         self.has_dot = False
+        self.dot_names: tuple[str, ...] = ()
         self._alias: dict[str, str] = {}
         self._in_call: list[bool] = []  # for each open bracket, whether it is a function's
 
@@ -76,8 +78,10 @@ class _Names:
         if token == ".":
             if isinstance(self.dot, str):
                 raise TransQError(self.dot)
-            self.has_dot = True
-            return f"({' + '.join(map(self._name, self.dot))})" if self.dot else "1"
+            self.has_dot, self.dot_names = True, tuple(map(self._name, self.dot))
+            return f"({DOT})" if self.dot else "1"
+        if token == DOT and token not in self.columns:
+            raise no_such_column(token, self.columns)
         if token.startswith("`"):
             return self._name(token[1:-1])
         if re.fullmatch(r"\d+L", token) and token not in self.columns:  # R's whole number
@@ -133,7 +137,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Scope, dot: Sequen
         raise TransQError(f"The formula {text[:200]!r} has no ~.")
     right = names.rewrite(text[len(left) + 1 :])
     try:
-        expansion = expand(right)
+        expansion = expand(right, names.dot_names)
     except patsy.PatsyError as error:
         at = error.origin
         near = f" near {names.restore(at.code[max(at.start - 10, 0) : at.end + 10])!r}" if at else ""

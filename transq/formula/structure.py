@@ -12,8 +12,9 @@ import numpy as np
 from ..arrays import Floats
 from ..methods import Block, Structure
 from .encoder import Encoder, Subterm
+from .expression import powers_of
 
-_MOST_CELLS = 2000  # in one term; a larger one keeps its reference levels
+_MOST_CELLS = 4000  # in one term, with its margins; a larger one keeps its reference levels
 
 Part = tuple[int, int, int]  # a factor, how many columns code it, and which of them
 
@@ -88,13 +89,7 @@ def _cell_names(encoder: Encoder, subterm: Subterm, split: dict[int, Floats]) ->
 
 
 def _power(encoder: Encoder, factors: Any) -> Counter[Any]:
-    if len(factors) == 1:
-        return encoder.factors[next(iter(factors))].expression.powers
-    power: Counter[Any] = Counter()
-    for f in factors:
-        for key, n in encoder.factors[f].expression.powers.items():
-            power[key] += n
-    return power
+    return powers_of([encoder.factors[f].expression for f in factors])
 
 
 class _Cells:
@@ -107,7 +102,7 @@ class _Cells:
 
     def of(self, subterm: Subterm, split: dict[int, Floats]) -> tuple[dict[int, float], ...]:
         widths = self.encoder.widths(subterm)
-        if math.prod(width + 1 for width in widths) > 2 * _MOST_CELLS:
+        if math.prod(width + 1 for width in widths) > _MOST_CELLS:
             return ()
         if not self.position:
             for j, factors in enumerate(self.encoder.columns):

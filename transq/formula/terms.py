@@ -8,12 +8,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import patsy
+from patsy.desc import Evaluator, IntermediateExpr
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula as parse_tree
 
 from .limits import check_expansion, check_margins
 
 Codes = tuple[str, ...]  # of a term's factors
+
+# Stands in a formula's text for the sum of the columns that `.` means. patsy then parses one name, not thousands.
+DOT = "_dot_"
 
 
 class Expansion(NamedTuple):
@@ -25,9 +29,13 @@ class Expansion(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def expand(text: str) -> Expansion:
+def expand(text: str, dot: Codes = ()) -> Expansion:
+    """`dot` has the names that DOT stands for."""
     tree = _balanced(parse_tree(f"~{text}").args[0])
-    _most_terms(tree)
+    for node in _walk(tree):
+        if node.type == "PYTHON_EXPR" and node.token.extra == DOT:
+            node.type, node.token.extra = "COLUMNS", dot
+    check_expansion(_most_terms(tree))
     terms, nodes = _terms(tree), list(_walk(tree))
     squared = (_squared(node) for node in nodes if node.type in ("**", ":", "*"))
     removals = [node.args for node in nodes if node.type == "-" and len(node.args) == 2]
@@ -44,8 +52,17 @@ def _only_removes_intercept(nodes: list[ParseNode]) -> bool:
 
 
 def _terms(node: ParseNode) -> tuple[Codes, ...]:
-    description = patsy.ModelDesc.from_formula(ParseNode("~", None, [node], node.origin))
-    return tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist)
+    """By patsy's algebra, with each factor as its code alone: patsy's own factors are slow to make and to compare."""
+    evaluator = Evaluator()
+    evaluator.add_op("PYTHON_EXPR", 0, _sum_of_factors)
+    evaluator.add_op("COLUMNS", 0, _sum_of_factors)
+    description = evaluator.eval(ParseNode("~", None, [node], node.origin), require_evalexpr=False)
+    return tuple(term.factors for term in description.rhs_termlist)
+
+
+def _sum_of_factors(_: Evaluator, node: ParseNode) -> IntermediateExpr:
+    codes = (code if code.isidentifier() else patsy.EvalFactor(code).code for code in _factors(node))
+    return IntermediateExpr(False, None, False, [patsy.Term([code]) for code in codes])
 
 
 def _walk(node: ParseNode) -> Iterator[ParseNode]:
@@ -56,7 +73,13 @@ def _walk(node: ParseNode) -> Iterator[ParseNode]:
 
 
 def _factors(node: ParseNode) -> list[str]:
-    return list(dict.fromkeys(part.token.extra for part in _walk(node) if part.type == "PYTHON_EXPR"))
+    codes: list[str] = []
+    for part in _walk(node):
+        if part.type == "PYTHON_EXPR":
+            codes.append(part.token.extra)
+        elif part.type == "COLUMNS":
+            codes += part.token.extra
+    return list(dict.fromkeys(codes))
 
 
 def _squared(node: ParseNode) -> str | None:
@@ -82,8 +105,10 @@ def _absent(removed: ParseNode, kept: ParseNode) -> list[Codes]:
 
 def _most_terms(node: ParseNode) -> int:
     """A bound on the number of terms, checked before patsy writes them out."""
+    if not node.args:
+        return len(node.token.extra) if node.type == "COLUMNS" else 1
     sizes = [_most_terms(arg) for arg in node.args]
-    size = sum(sizes) or 1
+    size = sum(sizes)
     if node.type == "*":
         size += math.prod(sizes)
     elif node.type == ":":

@@ -100,9 +100,9 @@ class Section:
     left: Sequence[int] = (0,)  # the table's left-aligned columns
 
     def table(self, escape: Callable[[str], str]) -> Any:
+        """statsmodels' table, with its headers as the first row."""
         from statsmodels.iolib.table import SimpleTable
 
-        """The table, with its headers as the first row."""
         return SimpleTable(
             [[escape(" ".join(str(cell).splitlines())) for cell in row] for row in (self.headers, *self.rows)]
         )

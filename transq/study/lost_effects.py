@@ -8,7 +8,7 @@ is left in the later residuals, and that is where it is looked for.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -32,48 +32,80 @@ def lost_effects(prepared: Prepared, learnt: Sequence[Learnt]) -> list[int]:
     target, and on all the rows in use. A large one is confirmed by least squares, since a lasso's shrinkage, or
     confounding, could also cause it.
     """
-    residuals = functools.cache(lambda u: learnt[u].residual)  # needed only of stages that forget
-    found = []
+    later, found = _LaterResiduals(prepared, learnt), []
     for t, earlier in enumerate(learnt[:-1]):
-        forgetful = [u for u in range(t + 1, len(learnt)) if not _reads_action(prepared, u, t)]
-        modifiers = _modifiers(earlier.stage.design)
-        if not forgetful or not modifiers.size:
+        if not later.forget(t) or not (modifiers := _modifiers(earlier.stage.design)).size:
             continue
-        later = {u: residuals(u) for u in forgetful}
         borrowed = [0, *(1 + np.flatnonzero(earlier.fit.details.used))]
         for tasks in [[0], borrowed] if len(borrowed) > 1 else [[0]]:
             rows = np.flatnonzero((earlier.weights > 0) & np.isin(earlier.stage.task, tasks))
-            if _shows_effect(prepared, learnt, t, later, rows, modifiers):
+            if _shows_effect(learnt, t, later, rows, modifiers):
                 found.append(t)
                 break
     return found
 
 
+class _LaterResiduals:
+    """R for each stage: the discounted sum of the residuals of the later stages that do not read its action."""
+
+    def __init__(self, prepared: Prepared, learnt: Sequence[Learnt]) -> None:
+        self._prepared, self._learnt = prepared, learnt
+        self._readers = _readers(prepared)
+        self._refits: dict[int, tuple[Bools, Floats]] = {}
+
+    def forget(self, t: int) -> bool:
+        """Whether there are any such stages."""
+        return len(self._readers[t]) < len(self._learnt) - 1 - t
+
+    def total(self, t: int, rows: Ints) -> Floats:
+        """For these rows of stage t. It is the sum over all the later stages, less the few that read the action."""
+        read = self._discounted(t, {u: self._learnt[u].residual for u in self._readers[t]})
+        return (self._tails[t] - read)[self._prepared.subjects[t][rows]]
+
+    def refitted_total(self, t: int, rows: Ints) -> Floats:
+        """The same, once each of those stages has been refitted by least squares on these rows' subjects."""
+        subjects, is_among = self._prepared.subjects, np.zeros(len(self._prepared.trajectories.task), bool)
+        is_among[subjects[t][rows]] = True
+        stages = (u for u in range(t + 1, len(self._learnt)) if u not in self._readers[t])
+        residuals = {u: self._refitted(u, is_among[subjects[u]]) for u in stages}
+        return self._discounted(t, residuals)[subjects[t][rows]]
+
+    def _refitted(self, u: int, among: Bools) -> Floats:
+        """The last refit of each stage is kept, since the next earlier stage mostly asks for the same rows."""
+        if u not in self._refits or not np.array_equal(self._refits[u][0], among):
+            self._refits[u] = among, _refitted(self._learnt[u], self._learnt[u].residual, among)
+        return self._refits[u][1]
+
+    def _discounted(self, t: int, residuals: Mapping[int, Floats]) -> Floats:
+        """By subject, the sum of some later stages' residuals."""
+        prepared = self._prepared
+        total = np.zeros(len(prepared.trajectories.task))
+        for u, residual in residuals.items():
+            total[prepared.subjects[u]] += prepared.arrays.gamma ** (u - t) * residual
+        return total
+
+    @functools.cached_property
+    def _tails(self) -> Floats:
+        """Stages by subjects: the sum over all the later stages."""
+        tails = np.zeros((len(self._learnt), len(self._prepared.trajectories.task)))
+        for t in reversed(range(len(tails) - 1)):
+            following = self._discounted(t, {t + 1: self._learnt[t + 1].residual})
+            tails[t] = following + self._prepared.arrays.gamma * tails[t + 1]
+        return tails
+
+
 def _shows_effect(
-    prepared: Prepared,
-    learnt: Sequence[Learnt],
-    t: int,
-    later: dict[int, Floats],
-    rows: Ints,
-    modifiers: Ints,
+    learnt: Sequence[Learnt], t: int, later: _LaterResiduals, rows: Ints, modifiers: Ints
 ) -> bool:
     if not rows.size:
         return False
     design, task, w = learnt[t].stage.design, learnt[t].stage.task[rows], learnt[t].weights[rows]
-    subjects, levels = prepared.subjects[t][rows], _indicators(task)
-
-    def total(residuals: dict[int, Floats]) -> Floats:
-        by_subject = np.zeros(len(prepared.trajectories.task))
-        for u, residual in residuals.items():
-            by_subject[prepared.subjects[u]] += prepared.arrays.gamma ** (u - t) * residual
-        return by_subject[subjects]
-
     taken = _centred(_indicators(design.action[rows]), task)
     covariates = design.states.take(rows, axis=0).take(modifiers, axis=1)
     is_constant = (covariates == covariates[0]).all(axis=0)
     covariates -= np.ones(len(rows)) @ covariates / len(rows)
     covariates[:, is_constant] = 1.0
-    scores = taken * (w * _centred(total(later)[:, None], task)[:, 0])[:, None]
+    scores = taken * (w * _centred(later.total(t, rows)[:, None], task)[:, 0])[:, None]
     z = _ratio(scores.T @ covariates, (scores**2).T @ covariates**2)
     n_tests = 2 * (len(learnt) - 1) * max(taken.shape[1] - 1, 1) * len(modifiers)
     critical = -special.ndtri(_LEVEL / (2 * n_tests))
@@ -81,23 +113,31 @@ def _shows_effect(
         return False
 
     a, j = np.unravel_index(z.argmax(), z.shape)
-    refitted = {
-        u: _refitted(learnt[u], residual, np.isin(prepared.subjects[u], subjects))
-        for u, residual in later.items()
-    }
     states = design.states[rows]
     states = states if states.shape[1] * _ROWS_PER_COLUMN <= len(rows) else states[:, modifiers[[j]]]
     pair = _partialled(
-        np.column_stack([total(refitted), taken[:, a] * covariates[:, j]]), np.hstack([levels, states]), w
+        np.column_stack([later.refitted_total(t, rows), taken[:, a] * covariates[:, j]]),
+        np.hstack([_indicators(task), states]),
+        w,
     )
     products, size = w * pair[:, 0] * pair[:, 1], np.nanstd(learnt[t].y)
     return bool(pair[:, 0].std() > 1e-8 * size and _ratio(products.sum(), products @ products) > critical)
 
 
-def _reads_action(prepared: Prepared, later: int, t: int) -> bool:
-    lag = later - t if prepared.trajectories.layout.is_long else 0
-    read = {(v.name, v.lag) for factor in prepared.codings[later].model.factors for v in factor.variables}
-    return all((name, lag) in read for name in prepared.codings[t].model.action)
+def _readers(prepared: Prepared) -> list[set[int]]:
+    """By stage, the later stages whose formulas read its action."""
+    models = [coding.model for coding in prepared.codings]
+    readers: list[set[int]] = [set() for _ in models]
+    for u, model in enumerate(models):
+        read = {(v.name, v.lag) for factor in model.factors for v in factor.variables}
+        if prepared.trajectories.layout.is_long:
+            lags = {u - lag: lag for _, lag in read if 0 < lag <= u}
+        else:
+            lags = dict.fromkeys(range(u), 0)
+        for t, lag in lags.items():
+            if all((name, lag) in read for name in models[t].action):
+                readers[t].add(u)
+    return readers
 
 
 def _modifiers(design: Design) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class StageModel:
         """The rows in which every action column is missing."""
         return np.asarray(self.absent_actions(rows).all(axis=0))
 
-    @property
+    @cached_property
     def factors(self) -> list[Expression]:
         return list({id(factor): factor for term in self.terms for factor in term}.values())
 

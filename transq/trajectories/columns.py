@@ -9,6 +9,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,11 @@ class Column:
     @property
     def missing(self) -> Bools:
         return np.isnan(self.values)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether no value is missing or infinite."""
+        return bool(np.isfinite(self.values).all())
 
     @property
     def is_boolean(self) -> bool:
@@ -240,7 +246,7 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     is_category = isinstance(dtype, pd.CategoricalDtype)
     if not is_category and dtype.kind in "iuf":
         if isinstance(dtype, np.dtype):
-            return Column(np.asarray(values, dtype=float))
+            return Column(np.asarray(values.values if isinstance(values, pd.Series) else values, dtype=float))
         return Column(values.to_numpy(dtype=float, na_value=np.nan))
     if dtype.kind == "c":
         raise TransQError(f"Column {name!r} holds complex numbers. Use their real part or modulus.")

@@ -141,6 +141,11 @@ class Rows:
             is_followed[self.previous[self.previous >= 0]] = True
         return ~is_followed[self.positions]
 
+    def is_finite(self, name: str) -> bool:
+        """Whether the column is the table's own, and has a finite value in all its rows."""
+        is_own = name not in self.replaced and (name, 0) not in self.filled
+        return is_own and self.table.column(name).is_finite
+
     def get(self, name: str, lag: int = 0) -> Column:
         if (name, lag) in self.filled:
             return self.filled[name, lag]

@@ -24,6 +24,9 @@ _DEEPEST = 5  # 32 leaves are no simpler than a formula
 # The observed merits' tree is taken if it beats the fitted merits' on held-out rows by a standard error. It is
 # cross-validated only if it does so by two on its own rows.
 _N_FOLDS, _HELD_OUT_GAIN, _OWN_GAIN = 5, 1.0, 2.0
+# Further second choices that the search tries for each action. To try every pair would take memory in proportion to
+# the square of the number of actions.
+_SECOND_CHOICES = 3
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     is_open = ~np.isnan(merits)
     merits = np.nan_to_num(merits - np.nanmax(merits, axis=1, keepdims=True), nan=0.0)
     order = _preferences(merits * w[:, None], is_open, learnt.candidates).tolist()
-    options = _options(order, is_open)
+    options = _options(order, is_open, merits * w[:, None])
     taken = np.column_stack([_first_open(np.array([*option, *order]), is_open) for option in options])
 
     def as_taken(values: Floats, w: Floats) -> Floats:
@@ -86,12 +89,19 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     return Grown(root, best_action(np.where(np.isnan(learnt.q), np.nan, ranks), -1), better is not None)
 
 
-def _options(order: list[int], is_open: Bools) -> list[tuple[int, ...]]:
-    """A leaf's first action and, if that is not always feasible, its second. `order` gives the rest."""
+def _options(order: list[int], is_open: Bools, merits: Floats) -> list[tuple[int, ...]]:
+    """A leaf's first action and, if that is not always feasible, its second. `order` gives the rest.
+
+    The second choices that are tried are those that could gain most over the one that `order` gives.
+    """
     options: list[tuple[int, ...]] = [(a,) for a in order]
     for a in (a for a in order if not is_open[:, a].all()):
-        stand_ins = [b for b in order if (is_open[:, b] & ~is_open[:, a]).any()]
-        options += [(a, b) for b in stand_ins[1:]]  # the first stands in already
+        can_take, own = is_open[~is_open[:, a]], merits[~is_open[:, a]]
+        usual = own[np.arange(len(own)), _first_open(np.array(order), can_take)]
+        gains = (np.maximum(own - usual[:, None], 0) * can_take).sum(axis=0)
+        others = [b for b in order if can_take[:, b].any()][1:]  # the first is the usual one
+        best = sorted(others, key=lambda b: -gains[b])[:_SECOND_CHOICES]
+        options += [(a, b) for b in others if b in best]
     return options
 
 

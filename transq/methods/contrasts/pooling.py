@@ -147,11 +147,14 @@ class JointFit:
 
     def stage_deviation(self, t: int) -> Floats:
         """The target's coefficients at stage t, less their mean over the stages for a term that several have."""
+        return (self.posterior.mean[:, t, 0] - self._mean_over_stages)[self.places[t]]
+
+    @cached_property
+    def _mean_over_stages(self) -> Floats:
         mean, has = self.posterior.mean[:, :, 0], np.zeros(self.posterior.mean.shape[:2])
         for stage, at in enumerate(self.places):
             has[at, stage] = 1
-        shared = np.where(has.sum(axis=1) > 1, np.average(mean, axis=1, weights=has), 0)
-        return (mean[:, t] - shared)[self.places[t]]
+        return np.where(has.sum(axis=1) > 1, np.average(mean, axis=1, weights=has), 0)
 
 
 def common_unit(pilots: Sequence[Pilot]) -> float:
