@@ -30,7 +30,8 @@ def thinned(rows: Any, enough: int) -> Any:
 
 def is_constant(values: Floats) -> bool:
     """Whether they differ by rounding error at most."""
-    return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
+    low, high = float(values.min()), float(values.max())
+    return high - low <= 1e-12 * max(high, -low)
 
 
 def looked_up(table: Any, codes: Any, missing: Any = -1) -> Any:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from transq.solvers import Design, Gram, Problem, times_sparse
+from transq.solvers import Design, Gram, Problem
+from transq.solvers.maps import picking, product, side_by_side
 
 NO_MOMENTS = np.empty((0, 0, 0))
 
@@ -19,8 +20,13 @@ def factored(n, q, p, seed):
     return Design(states, rng.integers(3, size=n), sparse.csc_array(maps)), weights, rng
 
 
+def under_each_action(design):
+    """Actions by rows by columns."""
+    return design.states @ design.maps.toarray().reshape(design.n_actions, -1, design.n_columns)
+
+
 def written_out(gram):
-    x = gram.design.dense()
+    x = under_each_action(gram.design)[gram.design.action, np.arange(gram.design.n_rows)]
     return (x.T * gram.weights) @ x / gram.weights.sum()
 
 
@@ -60,8 +66,36 @@ def test_a_wide_path_is_optimal_on_every_column_and_forms_few():
     assert whole.stock.size < 600
 
 
-def test_the_sparse_product_takes_states_in_any_layout():
-    design, *_ = factored(90, 30, 200, 0)
-    maps = design.maps[:30]
-    for states in (design.states, np.asfortranarray(design.states), design.states[::3]):
-        np.testing.assert_allclose(times_sparse(states, maps), states @ maps.toarray(), atol=1e-12)
+def test_a_design_is_written_out_from_states_in_any_layout():
+    design, weights, _ = factored(90, 30, 200, 0)
+    expected = under_each_action(design)[design.action, np.arange(90)]
+    for states in (design.states, np.asfortranarray(design.states)):
+        np.testing.assert_allclose(Design(states, design.action, design.maps).dense(), expected, atol=1e-12)
+    np.testing.assert_allclose(design.sums_of_squares(weights), weights @ expected**2, atol=1e-10)
+
+
+def test_mixed_actions_give_the_weighted_sums_of_the_rows():
+    design, _, rng = factored(40, 6, 15, 1)
+    shares = rng.normal(size=(5, 3))
+    mixed = Design(design.states, design.action, design.mixed_maps(shares))
+    expected = np.tensordot(shares, under_each_action(design), 1)
+    np.testing.assert_allclose(under_each_action(mixed), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_unchecked_matrices_are_valid_and_agree_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    left, right = (
+        rng.integers(-1, 2, shape) * (rng.random(shape) < 0.4) for shape in ((9, 7), (7, 2 * seed))
+    )
+    picks = rng.integers(7, size=4)
+    matrix = sparse.csc_array(left)
+    found = side_by_side([product(matrix, sparse.csc_array(right)), product(matrix, picking(picks, 7))])
+    found.check_format(full_check=True)
+    expected = np.hstack([left @ right, left[:, picks]])
+    np.testing.assert_array_equal(found.toarray(), expected)
+    assert found.nnz == np.count_nonzero(expected)
+
+
+def test_a_product_drops_what_rounding_left_of_a_zero():
+    assert product(sparse.csc_array([[0.1, 0.2, -0.3]]), sparse.csc_array(np.ones((3, 1)))).nnz == 0

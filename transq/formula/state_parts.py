@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from ..solvers import Design
+from ..solvers.maps import picking, product
 from .encoder import Encoder, Factor
 
 CONSTANT = "Intercept"
@@ -75,16 +76,16 @@ class StateParts:
     def values(self, design: Design, wanted: Ints | None = None) -> Floats:
         """Rows by these parts, or by all. Each is read from one column that holds it."""
         wanted = np.arange(len(self.names)) if wanted is None else wanted
-        out, q = np.ones((design.n_rows, len(wanted))), design.states.shape[1]
+        out = np.ones((design.n_rows, len(wanted)))
         is_read = wanted == 0
         for a, matrix in enumerate(self.by_action):
             at = np.flatnonzero((np.diff(matrix.indptr) > 0)[wanted] & ~is_read)
             first, is_read[at] = matrix.indptr[wanted[at]], True
-            out[:, at] = (
-                design.states
-                @ design.maps[a * q : (a + 1) * q][:, matrix.indices[first]]
-                / matrix.data[first]
-            )
+            if at.size:
+                columns = product(design.maps, picking(matrix.indices[first], design.n_columns))
+                out[:, at] = (
+                    Design(design.states, design.action, columns).under(a).dense() / matrix.data[first]
+                )
         return out
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -69,9 +70,10 @@ def fit_propensities(stages: Sequence[Choices], takes: Covariates) -> list[Fitte
             step = _Step(x[rows], taken[rows], weights[rows])
             coef = step.fit(logits[rows], suspects, "tested")
             logits[rows] += step.x @ coef
-            confounders[np.unique(stage[rows]), 1:] |= coef[1:].any(axis=1)
+            own_stages = np.bincount(stage[rows]).nonzero()[0]
+            confounders[own_stages, 1:] |= coef[1:].any(axis=1)
             if not task[rows][0]:
-                target[np.unique(stage[rows])] += coef
+                target[own_stages] += coef
     propensities = probabilities_of(logits)
     for rows in groups_of(task * len(stages) + stage):
         if not np.ptp(action[rows]):  # with one arm, nobody had a choice
@@ -84,8 +86,10 @@ def fit_propensities(stages: Sequence[Choices], takes: Covariates) -> list[Fitte
 
 def groups_of(codes: Ints) -> list[Any]:
     """The rows of each code that occurs; as a slice where they are adjacent, which copies nothing."""
-    order = np.argsort(codes, kind="stable")
-    return [compact(rows) for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)]
+    order = codes.argsort(kind="stable")
+    ordered = codes[order]
+    bounds = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist(), len(codes)]
+    return [compact(order[first:last]) for first, last in pairwise(bounds)]
 
 
 def compact(rows: Ints) -> Any:
@@ -146,12 +150,14 @@ class _Step:
         w = w.sum(keepdims=True) if len(odds) == 1 else w
         coef, p = np.zeros(len(counts)), odds
         for _ in range(30):
-            information = np.diag(w @ p + 1 / INTERCEPT_VARIANCE) - (p * w[:, None]).T @ p
-            step = np.linalg.solve(information, counts - w @ p - coef / INTERCEPT_VARIANCE)
-            coef += step / max(np.abs(step).max(), 1)
+            expected = w @ p
+            information = np.diag(expected + 1 / INTERCEPT_VARIANCE) - (p.T * w) @ p
+            step = np.linalg.solve(information, counts - expected - coef / INTERCEPT_VARIANCE)
+            size = np.abs(step).max()
+            coef += step / max(size, 1)
             p = odds * np.exp(coef)
             p /= p.sum(axis=1, keepdims=True)
-            if np.abs(step).max() < 0.01:
+            if size < 0.01:
                 break
         return coef, p
 

@@ -1,6 +1,6 @@
 """Weighted L1 problems, on arrays alone."""
 
-from .design import Design, Gram, one_action, times_sparse
+from .design import Design, Gram, one_action
 from .exact import TOLERANCE, Solution, solve
 from .logistic import LogisticProblem, solve_logistic
 from .problem import Path, Problem
@@ -16,5 +16,4 @@ __all__ = [
     "one_action",
     "solve",
     "solve_logistic",
-    "times_sparse",
 ]

@@ -133,11 +133,8 @@ class Design:
         return (self.state_coef(coef) @ self.states.T).T  # column by column in memory, for quick maxima
 
     def dense(self) -> Floats:
-        out = np.empty((self.n_rows, self.n_columns))
-        q = self.states.shape[1]
-        for a in np.unique(self.action):
-            rows = np.flatnonzero(self.action == a)
-            out[rows] = self.states[rows] @ self.maps[a * q : (a + 1) * q]
+        out, every = np.empty((self.n_rows, self.n_columns)), np.arange(self.n_columns, dtype=np.int64)
+        kernels.column_values(self.packed_maps, every, np.ascontiguousarray(self.states), self.action, out)
         return out
 
     def moments(self, weights: Floats) -> Floats:
@@ -168,14 +165,6 @@ def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
     """The design `states @ maps`, which no action changes."""
     maps = picking(np.arange(states.shape[1]), states.shape[1]) if maps is None else maps.tocsc()
     return Design(states, np.zeros(len(states), np.int64), maps)
-
-
-def times_sparse(states: Floats, maps: sparse.sparray) -> Floats:
-    """`states @ maps`, row by row in memory. SciPy's product takes longer, since it transposes the states."""
-    design = one_action(np.ascontiguousarray(states), maps)
-    out, every = np.empty((design.n_rows, design.n_columns)), np.arange(design.n_columns, dtype=np.int64)
-    kernels.column_values(design.packed_maps, every, design.states, design.action, out)
-    return out
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,8 @@ def homotopy(
     Returns the number of grid points reached, the lasso and refitted coefficients, the refit's mean squared residual,
     and the size of the support.
     """
-    kept = np.flatnonzero(np.isfinite(factors))
-    p, stock = len(kept), gram.stock
+    kept = np.isfinite(factors).nonzero()[0]
+    p, stock, most = len(kept), gram.stock, min(most, len(kept))
     given = np.array([cross[kept], factors[kept], ridge[kept]])
     lines = np.zeros((3, p))
     lines[0] = given[0]

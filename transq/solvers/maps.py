@@ -1,10 +1,15 @@
 """The sparse matrices that map a design's state columns to its columns.
 
-A fit multiplies hundreds of small ones, and SciPy spends far longer on checking each than on the arithmetic. So their
-product is compiled here.
+A fit multiplies hundreds of small ones, and SciPy spends far longer on checking each than on the arithmetic. So they
+are made here without the checks, and their product is compiled.
 """
 
 from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,12 +22,25 @@ from .kernels import Maps
 # With many actions most entries cancel so, and keeping them would slow every later product.
 CANCELLED = 2e-14
 
-_Arrays = tuple[Ints, Ints, Floats]  # where each column's entries start; their rows; and their values
+_Arrays = tuple[Any, Any, Floats]  # where each column's entries start; their rows; and their values
 
 
 def from_columns(start: Ints, rows: Ints, values: Floats, n_rows: int) -> sparse.csc_array:
-    indices = rows.astype(np.int32, copy=False), start.astype(np.int32, copy=False)
-    return sparse.csc_array((values, *indices), shape=(n_rows, len(start) - 1))
+    """The matrix with these compressed columns, which must be valid."""
+    matrix = copy.copy(_empty(int(n_rows), len(start) - 1))
+    matrix.indptr, matrix.indices, matrix.data = start.astype(np.int32), rows.astype(np.int32), values
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def _empty(n_rows: int, n_columns: int) -> sparse.csc_array:
+    return sparse.csc_array((n_rows, n_columns))
+
+
+def side_by_side(matrices: Sequence[sparse.csc_array]) -> sparse.csc_array:
+    starts, rows, values = zip(*map(_arrays, matrices), strict=True)
+    start = np.concatenate([[0], *(each[1:] - each[:-1] for each in starts)]).cumsum()
+    return from_columns(start, np.concatenate(rows), np.concatenate(values), matrices[0].shape[0])
 
 
 def picking(rows: Ints, n_rows: int) -> sparse.csc_array:
@@ -43,9 +61,10 @@ def packed(maps: sparse.csc_array, n_states: int) -> Maps:
 
 
 def _arrays(matrix: sparse.csc_array) -> _Arrays:
+    """In the types for which the loops are compiled."""
     matrix = matrix.tocsc()
-    start, rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    return start, rows, matrix.data.astype(float)
+    start, rows = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32)
+    return start, rows, np.asarray(matrix.data, float)
 
 
 @compiled
@@ -54,7 +73,7 @@ def _packed(maps: _Arrays, n_states: int) -> Maps:
     took, state = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
     for e in range(len(rows)):
         took[e], state[e] = divmod(rows[e], n_states)
-    return start.astype(np.uint32), took, state, values
+    return start.astype(np.uint32), took, state, values.copy()
 
 
 @compiled

@@ -90,10 +90,15 @@ class Problem:
         """
         gram, automatic = self.gram, penalties is None
         grid = np.empty(GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
-        room = max(int(PATH_ROOM * gram.n), int((self.factors == 0).sum())) if automatic else gram.n
-        most = min(room + int(np.count_nonzero(self.ridge)), int(np.isfinite(self.factors).sum()))
+        room = max(int(PATH_ROOM * gram.n), np.count_nonzero(self.factors == 0)) if automatic else gram.n
+        most = int(room + np.count_nonzero(self.ridge))
         reached, *solutions = homotopy(
             gram, self.cross, self.square, self.factors, self.ridge, grid, most, automatic
         )
-        kept = np.minimum(np.arange(max(reached, 1) if automatic else len(grid)), max(reached - 1, 0))
-        return Path(grid[: len(kept)], *(values[kept] for values in solutions))
+        reached = max(reached, 1)
+        if automatic:
+            return Path(grid[:reached].copy(), *(values[:reached].copy() for values in solutions))
+        if reached < len(grid):
+            for values in solutions:
+                values[reached:] = values[reached - 1]
+        return Path(grid, *solutions)

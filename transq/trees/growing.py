@@ -26,7 +26,7 @@ _DEEPEST = 5  # 32 leaves are no simpler than a formula
 _N_FOLDS, _HELD_OUT_GAIN, _OWN_GAIN = 5, 1.0, 2.0
 # Further second choices that the search tries for each action. To try every pair would take memory in proportion to
 # the square of the number of actions.
-_SECOND_CHOICES = 3
+_SECOND_CHOICES = 6
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,9 @@ from ...trees import Tree, grow_trees
 
 OBSERVED, TARGET_ONLY = "observed", "target-only"
 AS_OBSERVED = -1  # in place of an action: whatever was done
+# From this many target subjects for each column, the folds share the lasso's tuning. With fewer, the tuning includes
+# which columns to favour, and that could carry a held-out subject's outcome into the fit that scores it.
+ROWS_TO_SHARE_TUNING = 5
 
 
 def standard_policies(fit: Results, given: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
@@ -89,6 +92,7 @@ class Candidate:
         self.is_learnt = self.is_own or self.is_regrown or is_word(self.policy, TARGET_ONLY)
         self.needs_q &= not is_word(self.policy, OBSERVED)
         self.n_infeasible = 0
+        self._tuned: list[Method] | None = None
         if not self.is_learnt:
             self.chosen = self._choices(self.scored)
             if self.needs_q and not self.fit.has_rows:
@@ -106,6 +110,17 @@ class Candidate:
         if self.is_learnt or not self.needs_q:
             return id(self)
         return tuple(choices.tobytes() for choices in self.trained[1:])
+
+    def tune_once(self) -> None:
+        """Tune the lasso on all the rows for every fold to use, where that is safe.
+
+        The lasso fits only a nuisance: the treatment-free part, or the Q-function of a given policy. Each fold still
+        estimates its coefficients, and learns its contrasts, its prior and its choice of sources from nothing.
+        """
+        training = self.fit.training
+        if self._tuned is not None or not _can_share_tuning(training):
+            return
+        self._tuned = (training if self.is_own or self.is_regrown else self._refitted(None)[0]).tuned_methods
 
     def apply(self, weights: Sequence[Floats] | None) -> tuple[list[Ints], list[Floats]]:
         """By stage, the chosen actions and the policy's Q-values, from the fit's rows with these weights."""
@@ -134,7 +149,9 @@ class Candidate:
         """The fit's rows with these weights, fitted for this policy; and the choices of a tree that is grown again."""
         training, learnt = self.fit.training, None
         prepared, methods = refilled(training.prepared, weights), training.methods
-        if not (self.is_own or self.is_regrown):
+        if self._tuned is not None:
+            methods = self._tuned
+        elif not (self.is_own or self.is_regrown):
             methods = list(map(_alone if self.is_learnt else _for_q_values, methods))
         if self.is_learnt and training.learner is not None:
             prepared, learnt = with_learnt_terms(prepared, methods, training.learner, weights)
@@ -145,7 +162,7 @@ class Candidate:
         elif learnt is None:
             value = None if self.is_learnt else self._value
             learnt = induce(prepared.arrays, methods, weights=weights, value=value, exact=False)
-        return dataclasses.replace(training, prepared=prepared, learnt=learnt), chosen
+        return dataclasses.replace(training, prepared=prepared, methods=methods, learnt=learnt), chosen
 
     def _stages_for(self, refit: Training) -> Sequence[Stage]:
         """The scored subjects, with that fit's imputation if they are its own rows, and with its learnt terms."""
@@ -183,6 +200,17 @@ class Candidate:
             self.n_infeasible += int((~feasible & (stage.task[deciding] == 0)).sum())
         chosen[deciding] = np.where(feasible, index, AS_OBSERVED)
         return chosen
+
+
+def _can_share_tuning(training: Training) -> bool:
+    """Not if each fold has columns of its own, or if one lasso fits the contrasts too."""
+    if training.learner is not None or training.prepared.with_gaps:
+        return False
+    return all(
+        method.team
+        and np.count_nonzero(stage.weights[stage.task == 0]) >= ROWS_TO_SHARE_TUNING * stage.design.n_columns
+        for method, stage in zip(training.methods, training.prepared.arrays.stages, strict=True)
+    )
 
 
 def _alone(method: Method) -> Method:

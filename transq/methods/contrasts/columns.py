@@ -17,10 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints, thinned
-from ...solvers import Design, one_action, times_sparse
-from ...solvers.maps import picking, product
+from ...solvers import Design, one_action
+from ...solvers.maps import from_columns, picking, product, side_by_side
 from ..base import Sample, Structure, once_per_structure
-from ..basis import Basis, evenly_treated, standard_basis
+from ..basis import CONSTANT, Basis, evenly_treated, standard_basis
 from .treatment_free import extended, state_maps, without_action
 
 # A target with fewer rows cannot tell its covariates' spread, and all the tasks' rows then set the scales.
@@ -62,7 +62,10 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     )
 
     designs, own_structure = _covariates(samples)
-    own_basis = _standardised(own_structure, designs, samples, on_target)
+    if own_structure is without_action(structure)[1] and own_structure.constant is not None:
+        own_basis = _treatment_free_part(structure, basis, ~acts)
+    else:
+        own_basis = _standardised(own_structure, designs, samples, on_target)
     alive = np.flatnonzero(own_basis.alive)
     standardise = product(own_basis.matrix, picking(alive, len(own_basis.alive)))
     of_covariates = (
@@ -77,9 +80,20 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     return found
 
 
+def _treatment_free_part(structure: Structure, basis: Basis, is_free: Bools) -> Basis:
+    """The basis of the terms without the action. It is a part of the whole, since none of their margins has it."""
+    picks, columns = without_action(structure)[0], np.flatnonzero(is_free)
+    matrix = product(basis.matrix, picking(columns, len(is_free)))
+    rows = np.searchsorted(picks.indices, matrix.indices)
+    numbers = np.flatnonzero([not block.uses_action for block in structure.blocks])
+    block = np.where(basis.block == CONSTANT, CONSTANT, np.searchsorted(numbers, basis.block))[columns]
+    own = from_columns(matrix.indptr, rows, matrix.data, picks.shape[1])
+    return Basis(own, block, basis.alive[columns], basis.is_extra[columns])
+
+
 def _is_continuous(sample: Sample, covariates: Design) -> Bools:
     rows = thinned(np.flatnonzero(sample.weights * (sample.task == 0)), ROWS_LOOKED_AT)
-    steps = np.diff(np.sort(times_sparse(covariates.states[rows], covariates.maps), axis=0), axis=0)
+    steps = np.diff(np.sort(covariates.take(rows).dense(), axis=0), axis=0)
     return np.asarray(1 + (steps > 1e-9).sum(axis=0) >= MANY_VALUES)
 
 
@@ -142,7 +156,7 @@ def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
     is_further = np.bincount(own[0].indices, minlength=q) == 0
     is_further[0] = lacks_constant
     if (more := np.flatnonzero(is_further)).size:
-        own = [sparse.hstack([maps, picking(more, q)]) for maps in own]
+        own = [side_by_side([maps, picking(more, q)]) for maps in own]
         names = tuple(f"state column {c}" for c in more)
         structure = extended(structure, names, 0 if lacks_constant else None)
     return [one_action(s.design.states, maps) for s, maps in zip(samples, own, strict=True)], structure

@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from ...arrays import Floats, Ints, is_constant
 from ...solvers import Design, kernels
 from ...solvers.compiling import compiled
+from ...solvers.maps import side_by_side
 from ..base import Sample
 from ..propensity import compact, groups_of
 from .columns import Columns
@@ -60,8 +60,12 @@ class _Cell:
         upper, order, rank, _ = lapack.dpstrf(covariance / divisor / divisor[:, None], tol=1e-12)
         root = np.empty((1 + rank, x.shape[1]))
         root[0] = np.sqrt(total) * mean
-        root[1:, order - 1] = np.triu(upper[:rank]) * scale[order - 1]
-        return cls(rows, root, order[:rank] - 1)
+        order, place = (
+            order - 1,
+            np.arange(len(order)),
+        )  # LAPACK counts from 1, and leaves the lower triangle as it was
+        root[1:, order] = upper[:rank] * scale[order] * (place >= place[:rank, None])
+        return cls(rows, root, order[:rank])
 
     def project(self, y: Floats, weights: Floats, mean: float, products: Floats) -> Floats:
         """The responses that go with the root's rows. `products` is `sum(w (y - mean) x)`, and u solves U'u = that."""
@@ -101,13 +105,15 @@ class Equations:
             self.balance[rows], self.frequencies[k] = balanced(action[rows], self.is_open[rows], own, w * v)
             w = w * self.balance[rows]
             w *= w.sum() / (w @ w)  # they then sum to the effective number of subjects
-            self.weights[rows] = w * v / np.average(v, weights=w)
+            self.weights[rows] = w * v * (w.sum() / (w @ v))
             df.append(w.sum() - 1)
 
         self.has_patterns = bool((self.is_open[used] != self.is_open[used[0]]).any())
         covariates = [("covariate", key) for key in columns.covariate_keys]
         means = [("mean", key) for key in columns.keys if self.has_patterns]
-        kind = np.insert(kind, len(covariates), np.full(len(means), BASELINE))
+        kind = np.concatenate(
+            [kind[: len(covariates)], np.full(len(means), BASELINE), kind[len(covariates) :]]
+        )
         self.terms = Terms(
             [*covariates, *means, *columns.keys], kind, columns.modifiers, columns.is_continuous
         )
@@ -137,7 +143,7 @@ class Equations:
         cell_of_row = np.zeros(contrast.n_rows, np.int64)
         for number, cell in enumerate(self._cells):
             cell_of_row[cell.rows] = number
-        return Design(contrast.states, cell_of_row, sparse.csc_array(sparse.hstack(maps)))
+        return Design(contrast.states, cell_of_row, side_by_side(maps))
 
     def _reduced(self, df: Floats) -> Summaries:
         """The summaries without a response."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...solvers import times_sparse
 from ..base import Sample
 from ..propensity import groups_of
 from ..regression import residuals_on
@@ -31,7 +30,7 @@ def baseline_misfits(sample: Sample, columns: Columns, propensities: Propensitie
     the propensities, their logarithms, and the confounders' squares.
     """
     rows = np.flatnonzero(sample.weights)
-    x = times_sparse(columns.covariates.states[rows], columns.covariates.maps[:, propensities.confounders])
+    x = columns.covariates.take(rows).select(np.flatnonzero(propensities.confounders)).dense()
     pi, w = propensities.by_action[rows], sample.weights[rows]
     left = np.column_stack([sample.y[rows], pi, np.log(np.maximum(pi, 1e-12)), x**2])
     for cell in groups_of(sample.task[rows] * sample.design.n_actions + sample.design.action[rows]):

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ...arrays import Bools, Floats
 from .posterior import Posterior
@@ -80,11 +79,11 @@ def _ridge_start(data: Summaries, noise: Floats) -> Floats | None:
     """One ridge regression for all the tasks."""
     if len(data.columns) > MOST_FOR_RIDGE:
         return None
-    scale = np.repeat(noise, np.diff(data.bounds)) ** -0.5
+    scale = (noise**-0.5).repeat(data.bounds[1:] - data.bounds[:-1])
     columns = data.columns * scale
     information = columns @ columns.T + np.eye(len(columns)) / (RIDGE_SIZE * data.unit) ** 2
-    coef = linalg.cho_solve(linalg.cho_factor(information), columns @ (data.response * scale))
-    return np.tile(coef[:, None, None], 2)
+    coef = np.linalg.solve(information, columns @ (data.response * scale))
+    return coef[:, None, None].repeat(2, axis=2)
 
 
 def null_fit(terms: Terms, data: Summaries) -> Pilot:

@@ -44,6 +44,8 @@ CONFOUNDER_SIZE = 0.32
 SIZE_ODDS, STAGE_ODDS = (1, 1, 1, 3, 19, 46, 40, 12, 2), (2, 1, 1)
 GUESS_WEIGHT = 3.0  # the guess counts as so many terms
 
+_Tables = tuple[Floats, Floats, Floats]  # the fields of `Prior`
+
 
 class Pattern(NamedTuple):
     """A way in which the sources may differ from the target."""
@@ -101,13 +103,10 @@ class Prior:
 
     def penalty(self, other: Prior) -> float:
         """The weighted Kullback-Leibler divergence from this guess to the other's estimated probabilities."""
-        tables = _divergence(self.size, other.size) + _divergence(
-            self.difference[BASELINE], other.difference[BASELINE]
-        )
-        return GUESS_WEIGHT * (tables + _divergence(self.share[: MAIN + 1], other.share[: MAIN + 1]))
+        return GUESS_WEIGHT * _divergence_of_estimates(self._tables, other._tables)
 
     @property
-    def _tables(self) -> tuple[Floats, Floats, Floats]:
+    def _tables(self) -> _Tables:
         return self.size, self.difference, self.share
 
     def set_apart(self) -> Prior:
@@ -183,9 +182,7 @@ def _weights(size: Floats, difference: Floats, share: Floats) -> Floats:
 
 
 @compiled
-def _m_step(
-    size: Floats, difference: Floats, share: Floats, counts: Floats, guess_weight: float
-) -> tuple[Floats, Floats, Floats]:
+def _m_step(size: Floats, difference: Floats, share: Floats, counts: Floats, guess_weight: float) -> _Tables:
     """All the contrasts have one P(r), and only the baseline's P(d) is estimated."""
     sizes, differences, shares = np.zeros(size.shape), np.zeros(difference.shape), np.zeros(share.shape)
     for kind in range(UNPENALISED):
@@ -212,6 +209,13 @@ def _add_guess(counts: Floats, guess: Floats, guess_weight: float) -> None:
         total += counts[i]
     for i in range(len(counts)):
         counts[i] /= total
+
+
+@compiled
+def _divergence_of_estimates(guess: _Tables, prior: _Tables) -> float:
+    """Each estimated distribution counts once."""
+    sizes, differences = _divergence(guess[0], prior[0]), _divergence(guess[1][BASELINE], prior[1][BASELINE])
+    return sizes + differences + _divergence(guess[2][: MAIN + 1], prior[2][: MAIN + 1])
 
 
 @compiled

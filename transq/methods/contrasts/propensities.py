@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...solvers import times_sparse
 from ..base import Assignment, Sample
 from ..logit import orthonormal
 from ..overlap import Overlap
@@ -35,7 +34,7 @@ def find_propensities(
     rows = [np.flatnonzero(sample.weights) for sample in samples]
     choices = [
         Choices(
-            times_sparse(c.covariates.states[compact(r)], c.covariates.maps),
+            c.covariates.take(compact(r)).dense(),
             s.design.action[r],
             s.open_actions[r],
             s.weights[r],
