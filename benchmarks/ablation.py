@@ -79,13 +79,6 @@ class Ablation:
     patch: tuple[Any, str, Any] | None = None
 
 
-def _no_tiny_modifiers(cls: Any, *given: Any, guess: Any = prior.Prior.guess, **named: Any) -> prior.Prior:
-    found = guess(*given, **named)
-    size = found.size.copy()
-    size[prior.PROGNOSTIC :, :2] = size[prior.PROGNOSTIC :, 1::-1]
-    return prior.Prior(size, found.difference, found.share)
-
-
 def _no_dispersion(equations: gestimation.Equations, residuals: np.ndarray) -> np.ndarray:
     return np.ones((len(equations.terms.kind), len(equations.rows)))
 
@@ -126,7 +119,6 @@ ABLATIONS = {
         ["100 covariates"],
         patch=(pooling.Pilot, "prognostic", property(_none_prognostic)),
     ),
-    "Tiny modifiers": Ablation([SEPSIS], patch=(prior.Prior, "guess", classmethod(_no_tiny_modifiers))),
     "Estimated probabilities": Ablation(["30 covariates, all modify"], patch=(prior, "GUESS_WEIGHT", 1e6)),
     "Patterns of differences": Ablation(
         ["A mildly wrong source (error)"],

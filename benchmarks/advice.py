@@ -52,8 +52,8 @@ def development(args: argparse.Namespace) -> None:
     _table(args, "The designs that it was developed on", courses.DEVELOPMENT)
 
 
-def untouched(args: argparse.Namespace) -> None:
-    _table(args, "The untouched designs", courses.UNTOUCHED)
+def held_out(args: argparse.Namespace) -> None:
+    _table(args, "The designs that were held back", courses.HELD_OUT)
 
 
 def covered(design: courses.Design, method: Any, seed: int) -> dict[Any, float]:
@@ -94,7 +94,7 @@ def coverage(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"development": development, "untouched": untouched, "coverage": coverage}
+    parts = {"development": development, "held_out": held_out, "coverage": coverage}
     arguments = options(__doc__, 30, parts)
     for part in arguments.only:
         parts[part](arguments)

@@ -159,8 +159,8 @@ DEVELOPMENT: dict[str, Design] = {
     "Nearly collinear covariates": pair(100, 600, correlation=0.95, scale=2.0),
 }
 
-# Left alone until the estimator was final.
-UNTOUCHED: dict[str, Design] = {
+# Held back while the estimator was built. They then showed faults that were mended, so they are no independent test.
+HELD_OUT: dict[str, Design] = {
     "Mildly confounded and bent, four stages": pair(120, 900, stages=4, confounding=0.7, bend=0.6, scale=0.7),
     "Confounded, bent down, correlated": pair(
         300, 1500, confounding=-1.2, bend=-0.8, correlation=0.5, covariates=10

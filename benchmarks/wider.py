@@ -21,7 +21,7 @@ from .common import LONG, mean_se, options, print_table, ratio_se, repeat
 
 RECORDED = Path(__file__).with_name("losses_of_0.2.0.csv")
 DEVELOPMENT = courses.DEVELOPMENT | cohorts.DEVELOPMENT
-HELD_OUT = courses.UNTOUCHED | cohorts.HELD_OUT
+HELD_OUT = courses.HELD_OUT | cohorts.HELD_OUT
 
 
 @dataclass(frozen=True)

@@ -139,8 +139,6 @@ def initial_prior(kinds, has_sources, n_stages):
     few = [3 / max(np.sum(kinds == kind), 1) for kind in (BASELINE, MODIFIER)]
     s = above_zero([min(0.5, few[0]), 1, 0.99, 0.75, min(0.3, few[1])], [1, 1, 1, 3, 19, 46, 40, 12, 2])
     s[CONFOUNDER] = SIZES == 0.32
-    for kind in (PROGNOSTIC, MODIFIER):
-        s[kind, :2] = 0, s[kind, 0] + s[kind, 1]
     idle = [0.02] * 4 + [min(0.02, few[1] / 3)]
     d = np.array([above_zero((each, 0.2) if has_sources else (0, 0), (1, 1, 1, 1)) for each in idle])
     return Prior(s, d, np.tile(shares_of([2, 1, 1] if n_stages > 1 else [1, 0, 0]), (5, 1)))

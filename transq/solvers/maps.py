@@ -50,7 +50,8 @@ def picking(rows: Ints, n_rows: int) -> sparse.csc_array:
 
 def product(left: sparse.csc_array, right: sparse.csc_array) -> sparse.csc_array:
     """`left @ right`."""
-    found = from_columns(*_product(_arrays(left), _arrays(right), left.shape[0]), left.shape[0])
+    start, rows, values = _product(_arrays(left), _arrays(right), left.shape[0])
+    found = from_columns(start, rows, values, left.shape[0])
     found.sort_indices()
     return found
 

@@ -90,7 +90,7 @@ class Problem:
         """
         gram, automatic = self.gram, penalties is None
         grid = np.empty(GRID_POINTS) if penalties is None else np.array(penalties, dtype=float)
-        room = max(int(PATH_ROOM * gram.n), np.count_nonzero(self.factors == 0)) if automatic else gram.n
+        room = max(int(PATH_ROOM * gram.n), int(np.count_nonzero(self.factors == 0))) if automatic else gram.n
         most = int(room + np.count_nonzero(self.ridge))
         reached, *solutions = homotopy(
             gram, self.cross, self.square, self.factors, self.ridge, grid, most, automatic

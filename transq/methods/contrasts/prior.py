@@ -155,9 +155,6 @@ def _guess(n_baseline: int, n_modifiers: int, has_sources: bool, has_stages: boo
     )
     share = _normalised(np.array(STAGE_ODDS if has_stages else [1]))
     size = _spike_and_slab(non_zero, SIZE_ODDS)
-    # A modifier is tiny rather than 0, since hundreds of effects that are too small to detect can add up.
-    size[PROGNOSTIC:, 1] += size[PROGNOSTIC:, 0]
-    size[PROGNOSTIC:, 0] = 0
     size[CONFOUNDER] = np.equal(SIZES, CONFOUNDER_SIZE)
     return Prior(size, difference, np.tile(share, (len(non_zero), 1)))
 
@@ -224,7 +221,7 @@ def _divergence(guess: Floats, estimate: Floats) -> float:
     total = 0.0
     for at in np.ndindex(guess.shape):
         if guess[at] > 0:
-            total += guess[at] * np.log(guess[at] / estimate[at])
+            total += float(guess[at] * np.log(guess[at] / estimate[at]))
     return total
 
 

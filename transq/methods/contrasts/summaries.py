@@ -109,7 +109,7 @@ class Summaries:
         """
         usual = target = self.target_variance(squares)
         if (df := self.df @ self.side) > 0:
-            usual = min(max(squares @ self.side / df, target / NOISE_FACTOR), target * NOISE_FACTOR)
+            usual = min(max(float(squares @ self.side / df), target / NOISE_FACTOR), target * NOISE_FACTOR)
         noise = (np.where(self.side, squares, self.df * target) + NOISE_DF * usual) / (self.df + NOISE_DF)
         return np.maximum(noise, LEAST_NOISE * self.unit**2)
 
@@ -118,7 +118,7 @@ class Summaries:
         rows, one = self.rows(block), [block]
         columns = np.ascontiguousarray(self.columns[:, rows])
         bounds, zero = self.bounds[block : block + 2] - rows.start, np.zeros(1, np.int64)
-        by_term = (values.take(one, axis=1) for values in (self.squares, self.means, self.dispersion))
+        by_term = (self.squares.take(one, 1), self.means.take(one, 1), self.dispersion.take(one, 1))
         return Summaries(
             columns, self.response[rows], bounds, *by_term, self.rest[one], self.df[one], zero, zero
         )
