@@ -44,4 +44,4 @@ vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py
 
 benchmarks: $(VENV)/.dev
-	for name in advice wider ablation recording paper accuracy differences coverage outcomes survival mistakes effects incomplete curved evaluation edges thompson sepsis speed wide fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in advice wider ablation recording paper accuracy differences coverage outcomes survival mistakes effects incomplete curved evaluation edges thompson sepsis speed wide everyday fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -78,11 +78,11 @@ def _round(
 def peers() -> None:
     cases = {}
     for name, dense in (("sparse", False), ("dense", True)):
-        formula, data = sepsis_shaped(2000, 10_000, 3, dense=dense)
-        cases[f"12,000 subjects, 405 columns, 3 stages, {name} truth"] = (
-            [formula] * 3,
+        formula, data = sepsis_shaped(2000, 10_000, 4, dense=dense)
+        cases[f"12,000 subjects, 405 columns, 4 stages, {name} truth"] = (
+            [formula] * 4,
             data,
-            sepsis_shaped(20_000, 0, 3, dense=dense, seed=1)[1],
+            sepsis_shaped(20_000, 0, 4, dense=dense, seed=1)[1],
         )
     cases["The paper's design, 30 + 40 subjects"] = (
         designs.PAPER.formulas,
@@ -139,6 +139,37 @@ def scale() -> None:
     ]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         print_table("Size and memory of the default call", pool.starmap(_measured, cases, chunksize=1))
+
+
+def growth() -> None:
+    rows = []
+    for stages in (10, 100, 1000):
+        fit = partial(tq.qlearn, *sepsis_shaped(40, 120, stages, p=8, actions=2), **LONG)
+        took = seconds(fit, 3 if stages < 1000 else 1)
+        rows.append(
+            {"Stages": f"{stages:,}", "Seconds": f"{took:.2f}", "For each stage": f"{took / stages:.3f}"}
+        )
+    print_table("A fit to 160 subjects", rows)
+
+    rows = []
+    for actions in (12, 25, 50):
+        formula, data = sepsis_shaped(4000, 0, 1, p=8, actions=actions)
+        conditions = {a: f"x{a % 8} < {1 + a / 50}" for a in range(1, actions)}
+        for action, condition in conditions.items():
+            data.loc[(data["A"] == action) & ~data.eval(condition), "A"] = 0
+        fit = tq.qlearn(formula, data, action="A", feasible=conditions)
+        took = seconds(fit.simplify, 1)
+        tracemalloc.start()
+        fit.simplify()
+        rows.append(
+            {
+                "Actions": actions,
+                "Seconds": f"{took:.1f}",
+                "MB": f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}",
+            }
+        )
+        tracemalloc.stop()
+    print_table("A tree of depth 2 on 4,000 subjects, when all actions but one may be infeasible", rows)
 
 
 def bootstrap() -> None:
@@ -222,6 +253,6 @@ def importing() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (solver, peers, scale, bootstrap, stream, importing)}
+    parts = {part.__name__: part for part in (solver, peers, scale, growth, bootstrap, stream, importing)}
     for part in options(__doc__, 1, parts).only:
         parts[part]()

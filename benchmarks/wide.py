@@ -18,11 +18,11 @@ from .workloads import Adelie, Glmnet, Wide
 
 SHAPES = {
     "small": Wide(100, 500, 100),
-    "scarce": Wide(100, 500, 500),
+    "scarce": Wide(90, 610, 600),
     "sparse": Wide(200, 2000, 500),
-    "dense": Wide(200, 2000, 500, is_dense=True),
+    "dense": Wide(200, 1800, 450, is_dense=True),
     "sources": Wide(200, 2000, 500, n_sources=10),
-    "widest": Wide(200, 2000, 2500),
+    "widest": Wide(250, 1750, 2200),
     "binomial_small": Wide(100, 500, 100, family="binomial"),
     "binomial_scarce": Wide(100, 500, 500, family="binomial"),
     "binomial": Wide(200, 2000, 500, family="binomial"),
@@ -78,19 +78,18 @@ def run(args: argparse.Namespace) -> None:
         row["Truth"] = ("many small effects" if shape.is_dense else "sparse") + ", binomial" * (
             shape.family != "gaussian"
         )
-        row |= {"Seconds": f"{own[:, 0].mean():.2f}", "Error": f"{own[:, 1].mean():.3f}"}
+        row |= {"Seconds": f"{np.median(own[:, 0]):.2f}", "Error": f"{own[:, 1].mean():.3f}"}
         for name in peers:
-            took, error = np.mean([turn[name] for turn in turns], axis=0)
-            row |= {
-                f"Speed against {name}": f"{took / own[:, 0].mean():.1f}",
-                f"{name}'s error": f"{error:.3f}",
-            }
+            took, error = np.array([turn[name] for turn in turns]).T
+            ratios = took / own[:, 0]
+            row[f"Speed against {name}"] = (
+                f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+            )
+            row[f"{name}'s error"] = f"{error.mean():.3f}"
         rows.append(row | {"Violation": f"{own[:, 2].max():.0e}"})
-    print_table(
-        f"Wide data, one stage (means of {args.runs} data sets; a peer that is absent is left out)", rows
-    )
+    print_table(f"Wide data, one stage ({args.runs} data sets; a peer that is absent is left out)", rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(options(__doc__, 3, SHAPES))
+    run(options(__doc__, 5, SHAPES))

@@ -22,7 +22,7 @@ from .results import Training, draw_up
 from .study import ByStage, Prepared, StageModel, prepare, specify, with_censoring, with_propensities
 from .study.by_stage import is_formula
 from .study.by_task import entries
-from .study.gaps import DROP, IMPUTE, MISSING
+from .study.imputing import DROP, IMPUTE, MISSING
 from .study.learning import with_learnt_terms
 from .study.specification import action_columns, texts_by_stage
 from .trajectories import Table, as_column, explaining, locate, per_stage

@@ -160,7 +160,7 @@ class Fit(Results):
         from .diagnostics import check_assumptions
         from .inference.effects.lack_of_fit import lack_of_fit
 
-        return check_assumptions(self, n_permutations, seed, lack_of_fit(self, cluster))
+        return check_assumptions(self, n_permutations, seed, lambda: lack_of_fit(self, cluster))
 
     def bootstrap(
         self,
@@ -241,8 +241,8 @@ class Fit(Results):
             For cross-fitting.
         n_repeats : int, optional
             How many random splits into folds to average over. By default a learnt policy gets up to 5, fewer
-            in a large study, and a given policy 1. A fit by `OLS()` or `TransLasso.paper()` also gets 1,
-            unless the estimator is "fqe", and so does one with a `learner=`.
+            in a large study, and a given policy 1. A fit by `OLS()`, `DWOLS()` or `TransLasso.paper()` also
+            gets 1, unless the estimator is "fqe", and so does one with a `learner=`.
         cluster : str, optional
             A column whose groups of subjects share a fold, and make the standard errors cluster-robust.
         n_jobs, progress : optional

@@ -3,6 +3,7 @@
 import pickle
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -252,3 +253,21 @@ def test_the_size_limit_can_be_changed(frame, monkeypatch):
     monkeypatch.setenv("TRANSQ_DESIGN_LIMIT", "nan")
     with pytest.raises(tq.TransQError, match="positive number"):
         tq.qlearn("y ~ a * x", frame, **OLS)
+
+
+@pytest.mark.parametrize(
+    "right", ["a * {}", "{}:a + x", "({})**2", "a * ({} - z)", "{} / a", "a + {} - 1", "{}:{}"]
+)
+def test_a_dot_gives_the_terms_of_its_sum_in_order(right):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 4)), columns=["y", "x", "z", "_dot_"])
+    data = data.assign(a=np.arange(60) % 2, g=np.tile(list("pqr"), 20))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tq.TransQWarning)  # some of these leave out the action
+        short, long = (
+            tq.qlearn(
+                "y ~ " + right.replace("{}", dot), data, action="a", method=tq.Lasso(lambda_target=0.1)
+            ).params
+            for dot in (".", "(x + z + _dot_ + g)")
+        )
+    pd.testing.assert_series_equal(short, long)

@@ -1,6 +1,6 @@
 """Record a release's numbers, interface and files in a folder named for its version.
 
-When releasing, list what is new as `since_0_2.py` does, and import that as `added`. Then run
+When releasing, list what is new as `since_0_3.py` does, and import that as `added`. Then run
 `PYTHONPATH=.. python -m release.record` in `tests`. A folder that exists is never written again.
 """
 
@@ -11,7 +11,7 @@ from pathlib import Path
 import transq as tq
 
 from . import cases
-from . import since_0_2 as added
+from . import since_0_3 as added
 from .interface import interface
 
 

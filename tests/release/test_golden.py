@@ -8,18 +8,31 @@ import pytest
 
 import transq as tq
 
-from . import cases, since_0_2
+from . import cases, since_0_2, since_0_3
 from .interface import interface
 
 RELEASE = Path(__file__).parent / "0.1.0"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
 SECOND = RELEASE.parent / "0.2.0"
 SECOND_NUMBERS = json.loads((SECOND / "numbers.json").read_text())
+THIRD = RELEASE.parent / "0.3.0"
+THIRD_NUMBERS = json.loads((THIRD / "numbers.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::transq.TransQWarning")
 
 
 def assert_pinned(found, pinned):
     np.testing.assert_allclose(np.ravel(found), pinned, rtol=1e-10, atol=1e-10)
+
+
+def assert_as_recorded(case, added, folder, numbers):
+    if case in added.FILES:
+        _, read = added.FILES[case]
+        found = cases.flat(read(tq.load(folder / case)))
+    else:
+        found = cases.flat(added.CASES[case]())
+    for name, pinned in numbers[case].items():
+        # The logits and the variances are found by iteration, which leaves fewer digits than an exact solve.
+        np.testing.assert_allclose(found[name], pinned, rtol=1e-6, atol=1e-6, err_msg=name)
 
 
 @pytest.mark.parametrize("case", NUMBERS)
@@ -31,14 +44,12 @@ def test_the_numbers_are_unchanged(case):
 
 @pytest.mark.parametrize("case", [c for c in SECOND_NUMBERS if c not in {*since_0_2.TUNED, "thompson.json"}])
 def test_the_second_releases_numbers_and_files_are_unchanged(case):
-    if case in since_0_2.FILES:
-        _, read = since_0_2.FILES[case]
-        found = cases.flat(read(tq.load(SECOND / case)))
-    else:
-        found = cases.flat(since_0_2.CASES[case]())
-    for name, pinned in SECOND_NUMBERS[case].items():
-        # The logits and the variances are found by iteration, which leaves fewer digits than an exact solve.
-        np.testing.assert_allclose(found[name], pinned, rtol=1e-6, atol=1e-6, err_msg=name)
+    assert_as_recorded(case, since_0_2, SECOND, SECOND_NUMBERS)
+
+
+@pytest.mark.parametrize("case", THIRD_NUMBERS)
+def test_the_third_releases_numbers_and_files_are_unchanged(case):
+    assert_as_recorded(case, since_0_3, THIRD, THIRD_NUMBERS)
 
 
 @pytest.mark.parametrize("case", sorted(since_0_2.TUNED))

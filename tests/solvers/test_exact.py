@@ -4,6 +4,7 @@ import pytest
 from scipy import sparse
 
 from transq.solvers import TOLERANCE, Design, Problem, exact, solve
+from transq.solvers.convex import minimiser
 
 
 def regression(n, p, seed, duplicates=False):
@@ -96,3 +97,14 @@ def test_a_factored_design_acts_as_its_dense_matrix(n):
     np.testing.assert_allclose(gram.diagonal, np.diag(expected), atol=1e-12)
     np.testing.assert_allclose(gram.dot(coef), expected @ coef, atol=1e-12)
     np.testing.assert_allclose(design.q_values(coef)[np.arange(n), design.action], x @ coef, atol=1e-12)
+
+
+def test_a_reused_cvxpy_problem_forgets_the_last_one():
+    """For an identity matrix the lasso is soft thresholding."""
+    rng = np.random.default_rng(0)
+    for k in (7, 3, 8, 1, 9, 60):
+        cross, thresholds = rng.normal(size=k), rng.uniform(size=k)
+        expected = np.sign(cross) * np.maximum(np.abs(cross) - thresholds, 0)
+        np.testing.assert_allclose(
+            minimiser(np.eye(k), cross, thresholds, is_retry=False), expected, atol=1e-7
+        )

@@ -1,6 +1,7 @@
 """Shallow trees: against brute force, a true rule of depth 2, and their own printed words."""
 
 import itertools
+import tracemalloc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -169,3 +170,21 @@ def test_each_leaf_has_its_own_stand_in_for_an_infeasible_action():
     fit = tq.qlearn("y ~ a * x", data, action="a", method=tq.OLS(), feasible={"cut": "age < 65"})
     best = np.select([data["age"] < 65, data["x"] > 0], ["cut", "B"], "A")
     assert (fit.simplify(depth=1).recommend(data) == best).mean() > 0.97
+
+
+def test_many_actions_that_may_be_infeasible_take_little_memory():
+    rng, n, k = np.random.default_rng(0), 1200, 30
+    data = pd.DataFrame({"x": rng.uniform(size=n), "z": rng.uniform(size=n), "a": rng.integers(k, size=n)})
+    limits = {a: 0.5 + a / (2 * k) for a in range(1, k)}
+    data.loc[data["z"] >= data["a"].map(limits), "a"] = 0
+    data["y"] = 3.0 * (data["a"] == 1) + 2.0 * (data["a"] == np.where(data["x"] > 0.5, 28, 29))
+    feasible = {a: f"z < {limit}" for a, limit in limits.items()}
+    fit = tq.qlearn("y ~ C(a) * I(x > 0.5)", data, action="a", feasible=feasible, method=tq.OLS())
+    tracemalloc.start()
+    advice = fit.simplify(depth=1).recommend(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (advice == fit.recommend(data))[data["z"] < 0.95].mean() > 0.98
+    assert (
+        peak < 100 * n * k * 8
+    )  # every pair of actions would take k times a merits matrix, several times over

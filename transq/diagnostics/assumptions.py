@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -58,8 +59,10 @@ class Assumptions(Summarised):
         return summarise_assumptions(self.sources, self.coverage, self.lack_of_fit, self._has_learner)
 
 
-def check_assumptions(fit: Results, n_permutations: int, seed: int, lack_of_fit: pd.DataFrame) -> Assumptions:
-    """See `Fit.check_assumptions`."""
+def check_assumptions(
+    fit: Results, n_permutations: int, seed: int, lack_of_fit: Callable[[], pd.DataFrame]
+) -> Assumptions:
+    """See `Fit.check_assumptions`. `lack_of_fit` makes that test's table."""
     check_integer("n_permutations", n_permutations, 1)
     rng = np.random.default_rng(check_integer("seed", seed))
     arrays, learnt = fit.training.prepared.arrays, fit.training.learnt
@@ -85,7 +88,7 @@ def check_assumptions(fit: Results, n_permutations: int, seed: int, lack_of_fit:
     return Assumptions(
         pd.DataFrame(sources, source_index, _COLUMNS),
         pd.DataFrame(coverage, action_index, ["n_target", "share_target", "n_source", "share_recommended"]),
-        lack_of_fit,
+        lack_of_fit(),
         fit.training.learner is not None,
     )
 

@@ -21,8 +21,8 @@ _GUIDE = [
     "is approximate when terms had to be selected.",
     "Design: the maximum mean discrepancy (MMD) between their covariates. A difference matters little if the "
     "formula is right.",
-    "Transitions: the MMD between their next states, given the state and action. Re-targeting does not mend a "
-    "difference here.",
+    "Transitions: the MMD between their next states, given the state and action. Re-targeting does not correct "
+    "for a difference here.",
 ]
 
 

@@ -13,7 +13,7 @@ from ..arrays import LARGEST, Bools
 from ..errors import TransQError, few, nearest, show
 from ..formula import Vocabulary
 from ..study.assemble import read_reward
-from ..study.gaps import IMPUTE
+from ..study.imputing import IMPUTE
 from ..trajectories import Rows, Table, find_label, read_actions
 from .frames import plain_value
 from .intake import Intake, Kinds, as_row

@@ -15,7 +15,7 @@ from ..errors import TransQError, few, show, suggestion
 from ..formula import Expression, Vocabulary
 from ..study import StageModel
 from ..study.assemble import read_reward
-from ..study.gaps import fillable_columns
+from ..study.imputing import fillable_columns
 from ..study.survival import is_survival
 from ..trajectories import Actions, Rows, Table, Trajectories, label_key, read_actions, read_column
 from .frames import objects, plain_value

@@ -15,7 +15,7 @@ from ..errors import TransQError, few, holding_warnings, show, warn
 from ..fit import Fit
 from ..results.notices import NO_TARGET_ROWS
 from ..results.tables import require_coefficients
-from ..study.gaps import IMPUTE, fillable_columns
+from ..study.imputing import IMPUTE, fillable_columns
 from ..trajectories import Rows, Table, find_label, read_actions
 from .log import Row
 from .plan import Plan

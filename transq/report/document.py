@@ -145,7 +145,9 @@ class Summary:
                 lines += [f"  {line}".rstrip() for line in section.table(str).as_text(**plain).splitlines()]
             hanging = "    " if len(section.text) > 1 else "  "
             lines += [
-                textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent=hanging)
+                textwrap.fill(
+                    text, WIDTH, initial_indent="  ", subsequent_indent=hanging, break_on_hyphens=False
+                )
                 for text in section.text
             ]
             blocks.append("\n".join(lines))

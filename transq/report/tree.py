@@ -55,7 +55,8 @@ def _lines(rule: Rule, node: Node) -> list[str]:
     assert not isinstance(node, Leaf)
     for words, branch in zip(conditions(node.question), (node.yes, node.no), strict=True):
         if isinstance(branch, Leaf):
-            lines.append(f"if {words}: {advice(rule, branch)} ({branch.share:.0%})")
+            share = "under 1%" if 0 < branch.share < 0.005 else f"{branch.share:.0%}"
+            lines.append(f"if {words}: {advice(rule, branch)} ({share})")
         else:
             lines += [f"if {words}:", *(f"    {line}" for line in _lines(rule, branch))]
     return lines

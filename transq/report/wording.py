@@ -181,7 +181,7 @@ def _learner_lines(found: LearnerShare | None) -> list[str]:
         "  The target's rows cannot check it."
         if np.isnan(found.slope)
         else f"  The target's own slope on it is {found.slope:.2f} (standard error {found.slope_se:.2f}), where 1 "
-        "bears it out and 0 does not.",
+        "confirms it and 0 means no effect.",
     ]
 
 

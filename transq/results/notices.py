@@ -16,7 +16,7 @@ from ..methods.lasso import Penalised
 from ..solvers import TOLERANCE
 from ..study import Cause, Prepared, Why, recording_notices
 from ..study.follow_up import FollowUp
-from ..study.gaps import fillable_columns
+from ..study.imputing import fillable_columns
 from ..study.lost_effects import lost_effects
 from ..study.strata import FEWEST_IN_STRATUM
 from .events import scarce_outcomes, separates
@@ -251,7 +251,7 @@ def _on_censoring(prepared: Prepared) -> list[str]:
             "column that marks it in censoring=."
         )
     if prepared.n_beyond:
-        notes.append(f"{count(prepared.n_beyond, 'row')} began after tau, and so play no part.")
+        notes.append(f"{count(prepared.n_beyond, 'row')} began after tau, and so went unused.")
     return notes
 
 
@@ -311,5 +311,5 @@ def notes_on(training: Training, stages: Sequence[StageRecord], has_propensities
     if not all(method.retarget for method in training.methods):
         notes.append("Source rows carry their own task's future value, not the target's (no re-targeting).")
     if failed := [label for label, s in zip(labels, training.learnt, strict=True) if s.fit.details.stand_ins]:
-        notes.append(f"cvxpy failed at {_at(failed)}, and the homotopy's solution stands in for it.")
+        notes.append(f"cvxpy failed at {_at(failed)}, so the solution from the lasso path is used instead.")
     return notes

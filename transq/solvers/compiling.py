@@ -17,7 +17,7 @@ def _announce() -> None:
     """Say why the first fit is slow. Nothing is wrong, so it is no warning."""
     with contextlib.suppress(OSError, ValueError):  # the stream is closed
         print(
-            "transq is compiling its solver. That takes a few seconds, once after installing.",
+            "transq is compiling its solver. That takes about ten seconds, once after installing.",
             file=sys.stderr,
         )
 
@@ -43,7 +43,7 @@ class _ForgivingCache(FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)  # nothing calls it from C
     with contextlib.suppress(RuntimeError):  # there is no writable place for a cache
         dispatcher._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
     return dispatcher

@@ -5,7 +5,7 @@ from .by_stage import ByStage
 from .by_task import ByTask, by_task
 from .causes import Cause, Why
 from .censoring import with_censoring
-from .gaps import refilled
+from .imputing import refilled
 from .prepared import Prepared, StageCoding
 from .propensities import with_propensities
 from .recording import recording_notices

@@ -22,7 +22,7 @@ from ..trajectories.subjects import aligned
 from ..trajectories.weights import read_weights, weights_fall_to_zero
 from .causes import Cause, Why
 from .checks import warn_of_columns, warn_of_shape
-from .gaps import filling_of, rewards_and_actions
+from .imputing import filling_of, rewards_and_actions
 from .ordering import subject_order
 from .prepared import Prepared, StageCoding
 from .repeats import warn_of_counts, warn_of_repeated_rewards

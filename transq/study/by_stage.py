@@ -20,7 +20,7 @@ from ..imputation import Filling
 from ..trajectories import Actions, Rows, as_column, per_stage
 from ..trajectories.weights import is_by_row
 from .by_task import ByTask, entries
-from .gaps import filled_terms
+from .imputing import filled_terms
 from .prepared import Prepared
 
 

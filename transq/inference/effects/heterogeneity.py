@@ -18,7 +18,7 @@ from ...methods.logit import fit_logit, orthonormal, probabilities_of
 from ...methods.regression import residuals_on
 from .regression import Regression, selected
 from .score_tests import combined, p_values_of, statistics, summed_by
-from .study import Decisions
+from .study import StageRows
 
 FEWEST_ROWS = 8  # with fewer there is no test
 # The prior variance of a standardised coefficient in the logistic fit. It is wide, and only keeps the fit finite.
@@ -74,7 +74,7 @@ def _constant_effects(x: Floats, y: Floats, w: Floats, is_binomial: bool) -> tup
     return y - risk, risk * (1 - risk)
 
 
-def _centred(decisions: Decisions, columns: Ints, rows: Ints, frequencies: Floats) -> Floats:
+def _centred(decisions: StageRows, columns: Ints, rows: Ints, frequencies: Floats) -> Floats:
     """These rows' columns, less their mean over the actions."""
     design = decisions.design.take(rows).select(columns)
     q, shares = design.states.shape[1], np.eye(design.n_actions)[design.action] - frequencies
@@ -84,7 +84,7 @@ def _centred(decisions: Decisions, columns: Ints, rows: Ints, frequencies: Float
     return centred
 
 
-def _sources_direction(decisions: Decisions, is_modifier: Bools) -> Floats:
+def _sources_direction(decisions: StageRows, is_modifier: Bools) -> Floats:
     """The modifiers' rough statistics in the sources that the fit used, shrunk toward 0.
 
     Any direction gives a valid test, as long as the target's outcomes do not choose it.

@@ -20,7 +20,7 @@ from ...results.policy import label_index
 from ..resampling import Units
 from .regression import Regression, regressions
 from .score_tests import combined, p_values_of, summed_by
-from .study import Decisions, Study
+from .study import StageRows, Study
 
 MOST_COVARIATES = 12  # those that move the Q-values most. Their products grow with the square
 ENOUGH_ROWS = 4000  # of a task: it is thinned to between this and twice as many
@@ -41,7 +41,7 @@ def lack_of_fit(fit: Results, cluster: str | None) -> pd.DataFrame:
     return pd.DataFrame(rows, label_index(fit.stages, "stage"), ["n", "n_terms", "p_value"])
 
 
-def _test(decisions: Decisions, tasks: list[Regression], units: Ints) -> tuple[int, int, float]:
+def _test(decisions: StageRows, tasks: list[Regression], units: Ints) -> tuple[int, int, float]:
     tasks = [each for each in tasks if each.is_taken.sum() > 1]
     used = [thinned(np.flatnonzero(each.weights), ENOUGH_ROWS) for each in tasks]
     if not used:
@@ -57,7 +57,7 @@ def _test(decisions: Decisions, tasks: list[Regression], units: Ints) -> tuple[i
     return len(rows), scores.shape[1], combined(p_values_of(scores, rank / len(rows), scores.shape[1]))
 
 
-def _functions(decisions: Decisions, rows: Ints) -> tuple[Floats, Bools]:
+def _functions(decisions: StageRows, rows: Ints) -> tuple[Floats, Bools]:
     """Rows by the functions h; and which of them the formula already has as modifiers.
 
     They are the leading state columns, their squares and products, and their thresholds.

@@ -10,7 +10,7 @@ from scipy import special
 from ...arrays import Bools, Floats, Ints
 from ...methods.contrasts.weights import among, balanced
 from ...methods.logit import FLAT_PRIOR, fit_logit, open_logits, orthonormal, probabilities_of
-from .study import Decisions
+from .study import StageRows
 
 # The level of the test that some covariate predicts the action. It is lenient, since a needless logit costs little.
 CONFOUNDING_LEVEL = 0.05
@@ -44,7 +44,7 @@ class Propensities:
         return (action == wanted) * fade / np.maximum(self.taken, 1e-12)
 
 
-def task_propensities(decisions: Decisions, rows: Ints) -> Propensities:
+def task_propensities(decisions: StageRows, rows: Ints) -> Propensities:
     stage, given = decisions.stage, decisions.stage.assignment
     w, action = decisions.weights[rows], stage.design.action[rows]
     is_open = stage.allowed[rows] & (np.bincount(action, w, stage.design.n_actions) > 0)
@@ -76,7 +76,7 @@ def task_propensities(decisions: Decisions, rows: Ints) -> Propensities:
     return Propensities(taken, by_action, balance, among(frequencies, is_open), confounders, scores, kind)
 
 
-def _confounders(decisions: Decisions, rows: Ints) -> Ints:
+def _confounders(decisions: StageRows, rows: Ints) -> Ints:
     """None if the actions look randomised. Those that the fit found, in any task, come first."""
     design, w = decisions.stage.design, decisions.weights[rows]
     varying = np.flatnonzero(np.ptp(design.states[rows], axis=0) > 0)

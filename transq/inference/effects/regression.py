@@ -11,7 +11,7 @@ from ...induction import future
 from ...methods.tuning import quick_fit
 from ...solvers import Design, Problem
 from .propensities import Propensities, task_propensities
-from .study import Decisions, Study
+from .study import StageRows, Study
 
 ROWS_PER_COLUMN = 3  # with fewer, a lasso selects the formula's columns
 # A direction among the columns with less than this share of the largest variance is rounding error.
@@ -23,7 +23,7 @@ MOST_LEVERAGE = 0.9  # a row with more is all but fitted exactly, and its residu
 class Regression:
     """One task at one stage. Arrays are by the task's rows."""
 
-    decisions: Decisions
+    decisions: StageRows
     rows: Ints
     propensities: Propensities
     weights: Floats  # 0 in a row that is not fitted
@@ -87,7 +87,7 @@ def regressions(study: Study, task: int) -> list[Regression | None]:
     return found
 
 
-def _fitted(decisions: Decisions, rows: Ints, y: Floats, returns: Floats) -> Regression | None:
+def _fitted(decisions: StageRows, rows: Ints, y: Floats, returns: Floats) -> Regression | None:
     weights = decisions.stage.weights[rows] * np.isfinite(y) * (decisions.weights[rows] > 0)
     if not weights.any():
         return None
@@ -106,7 +106,7 @@ def _fitted(decisions: Decisions, rows: Ints, y: Floats, returns: Floats) -> Reg
     return Regression(decisions, rows, propensities, weights, np.nan_to_num(returns), *parts)
 
 
-def selected(decisions: Decisions, rows: Ints, weights: Floats, y: Floats, candidates: Bools) -> Ints:
+def selected(decisions: StageRows, rows: Ints, weights: Floats, y: Floats, candidates: Bools) -> Ints:
     """All of these working columns if the rows allow, and otherwise those that a lasso keeps by the extended BIC."""
     plain = candidates & ~decisions.basis.is_extra
     if ROWS_PER_COLUMN * plain.sum() <= np.count_nonzero(weights):

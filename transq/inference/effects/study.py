@@ -21,7 +21,7 @@ from ...study.strata import arms
 
 
 @dataclass(frozen=True)
-class Decisions:
+class StageRows:
     """One stage. Arrays are by row, for all the tasks."""
 
     stage: Stage
@@ -80,7 +80,7 @@ class Decisions:
 @dataclass(frozen=True)
 class Study:
     prepared: Prepared
-    stages: list[Decisions]
+    stages: list[StageRows]
 
     @classmethod
     def of(cls, fit: Results, *, with_sources: bool = True) -> Study:
@@ -93,5 +93,5 @@ class Study:
         for t, (stage, subjects) in enumerate(zip(prepared.arrays.stages, prepared.subjects, strict=True)):
             acts = (arms(prepared, t)[subjects] >= 0) & stage.allowed.any(axis=1)
             weights = prepared.weights[subjects, t] * acts
-            stages.append(Decisions(stage, learnt[t], subjects, weights, prepared.recorded_design(t)))
+            stages.append(StageRows(stage, learnt[t], subjects, weights, prepared.recorded_design(t)))
         return cls(prepared, stages)

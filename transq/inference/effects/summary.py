@@ -92,8 +92,8 @@ def summarise_effects(
         cells["Borrowed"] = ["-" if np.isnan(n) else f"{n:,.0f}" for n in table["borrowed"]]
         cells["Tips at"] = ["never" if np.isinf(bound) else number(bound, 2) for bound in tipping]
         text = [
-            "Borrowed is the number of further target subjects that would have narrowed the interval as much. Tips at "
-            "is the least bound on the bias at which the interval includes 0."
+            "Borrowed is the number of further target subjects that would have narrowed the interval as much. "
+            "'Tips at' is the smallest bound on the sources' bias at which the interval includes 0."
         ]
     title = f"Effects in the target, with {100 * (1 - alpha):g}% intervals"
     sections = [Section(title, list(cells), list(cells.itertuples(index=False)), text, left=left)]

@@ -88,7 +88,7 @@ class _Scores:
 
     def alone(self, task: int) -> float:
         own = self._tasks[..., task]
-        information, score = np.stack([own, np.zeros(own.shape)], axis=-1)
+        information, score = np.ascontiguousarray(np.stack([own, np.zeros(own.shape)], axis=-1))
         return log_marginal(stage_sums(information, score, self._one[0]), *self._one)
 
     def with_target(self, sources: list[int], last_scale: float) -> float:
@@ -97,7 +97,7 @@ class _Scores:
             return self.alone(0)
         own = self._tasks[..., sources]
         own[..., -1] *= np.array([last_scale**2, last_scale])[:, None, None]
-        information, score = np.stack([self._tasks[..., 0], own.sum(axis=-1)], axis=-1)
+        information, score = np.ascontiguousarray(np.stack([self._tasks[..., 0], own.sum(axis=-1)], axis=-1))
         return log_marginal(stage_sums(information, score, self._two[0]), *self._two)
 
 
