@@ -147,3 +147,11 @@ def test_infinity(frame, column, value):
 def test_columns_that_are_not_covariates(frame, convert, cause):
     with pytest.raises(tq.TransQError, match=cause):
         tq.qlearn("y ~ a * x", frame.assign(x=convert(frame.x)), **OLS)
+
+
+@pytest.mark.parametrize(
+    "values", [[1, 10**400], pd.Series([1, -(10**400)], dtype=object)], ids=["list", "Series"]
+)
+def test_a_whole_number_that_no_float_can_hold_is_refused(values):
+    with pytest.raises(tq.TransQError, match="'x' holds a whole number that is too large"):
+        read_column("x", values)

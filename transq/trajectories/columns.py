@@ -5,6 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -239,7 +240,7 @@ def from_dictionary(values: Any) -> Any:
 def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     """Read a Series, array or list. With `labels`, text such as "10 mg" is taken to be a category."""
     if isinstance(values, list):
-        simple = all(type(v) in (float, int, np.float64, np.int64) for v in values)
+        simple = all(type(v) in (float, int, np.float64, np.int64) and not _overflows(v) for v in values)
         values = np.array(values, dtype=float) if simple else pd.Series(values, dtype=object)
     values = from_dictionary(values)
     dtype = values.dtype
@@ -267,6 +268,8 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
         return Column(found.values, tuple(levels), complaint)
     keys = [label_key(u) for u in uniques]
     if all(isinstance(key, int | float) for key in keys):
+        if any(map(_overflows, keys)):
+            raise TransQError(f"Column {name!r} holds a whole number that is too large to compute with.")
         _warn_of_merged_codes(name, uniques, keys)
         return Column(found.recode(keys))
 
@@ -274,6 +277,10 @@ def read_column(name: str, values: Any, *, labels: bool = False) -> Column:
     complaint = _complaint(name, uniques, counts, labels)
     warn_of_near_duplicates(name, levels)
     return Column(found.recode(np.argsort(order).tolist()), tuple(levels[i] for i in order), complaint)
+
+
+def _overflows(number: Any) -> bool:
+    return isinstance(number, int) and abs(number) > sys.float_info.max
 
 
 def _are_partly_numbers(levels: list[Any]) -> bool:
