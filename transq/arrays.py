@@ -51,13 +51,14 @@ def without_collecting() -> Iterator[None]:
     A formula of a thousand terms makes enough small objects to set off a search of the whole process, which takes as
     long as the fit and finds nothing.
     """
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # whoever turned it off, perhaps in another thread, turns it on again
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 @functools.cache

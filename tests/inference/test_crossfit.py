@@ -1,5 +1,7 @@
 """The folds' refits: in parallel, shared between policies, and with shared tuning."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +22,16 @@ def test_the_results_do_not_depend_on_the_workers(fit):
     given = {"a function": lambda rows, stage: np.where(rows.index % 2, 1, -1), "a tree": fit.simplify(1)}
     one, two = (fit.compare(policies=given, n_repeats=2, n_jobs=n).table() for n in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+def test_a_policy_need_not_be_sent_to_the_workers(fit):
+    lock = threading.Lock()
+
+    def policy(rows, stage):
+        with lock:
+            return np.ones(len(rows), int)
+
+    assert fit.evaluate(policy=policy, n_jobs=2).value == fit.evaluate(policy=1).value
 
 
 @pytest.mark.parametrize("n_jobs", [0, 1.5, "all"])
@@ -58,9 +70,19 @@ def test_shared_tuning_hardly_moves_the_value(fit, monkeypatch):
     assert ((shared["value"] - apart["value"]).abs() < 0.2 * apart["se"]).all()
 
 
-@pytest.mark.parametrize(("p", "method"), [(20, tq.Lasso()), (3, tq.Lasso(separate_contrasts=False))])
-def test_each_fold_is_tuned_anew_with_many_columns_or_one_lasso(p, method, monkeypatch):
-    fit = tq.qlearn("y ~ a * .", one_stage(100, p), action="a", method=method)
+@pytest.mark.filterwarnings("ignore::transq.TransQWarning")
+@pytest.mark.parametrize(
+    ("formula", "p", "options"),
+    [
+        ("y ~ a * .", 20, {}),
+        ("y ~ a * .", 3, {"method": tq.Lasso(separate_contrasts=False)}),
+        ("y ~ 0 + a * .", 3, {}),
+        ("y ~ a * .", 3, {"weights": np.where(np.arange(100) < 10, 100.5, 1.0)}),
+    ],
+    ids=["many columns", "one lasso", "no intercept", "uneven weights"],
+)
+def test_each_fold_is_tuned_anew_where_sharing_could_leak(formula, p, options, monkeypatch):
+    fit = tq.qlearn(formula, one_stage(100, p), action="a", **options)
     default = fit.evaluate(n_repeats=1).value
     monkeypatch.setattr(policies, "ROWS_TO_SHARE_TUNING", np.inf)
     assert fit.evaluate(n_repeats=1).value == default

@@ -103,6 +103,7 @@ class Candidate:
             if self.needs_q:
                 trained = self.fit.training.prepared
                 self.trained = self.chosen if trained is self.scored else self._choices(trained)
+            del self.policy  # its choices are all that is needed, and a worker may be unable to receive it
 
     @cached_property
     def key(self) -> Hashable:
@@ -114,8 +115,8 @@ class Candidate:
     def tune_once(self) -> None:
         """Tune the lasso on all the rows for every fold to use, where that is safe.
 
-        The lasso fits only a nuisance: the treatment-free part, or the Q-function of a given policy. Each fold still
-        estimates its coefficients, and learns its contrasts, its prior and its choice of sources from nothing.
+        The lasso fits only a nuisance: the treatment-free part, or the Q-function of a given policy. Its tuning is the
+        penalties, the sources' weights and their levels. The model of the contrasts is still learnt anew in each fold.
         """
         training = self.fit.training
         if self._tuned is not None or not _can_share_tuning(training):
@@ -203,14 +204,15 @@ class Candidate:
 
 
 def _can_share_tuning(training: Training) -> bool:
-    """Not if each fold has columns of its own, or if one lasso fits the contrasts too."""
+    """Not if each fold has columns of its own, or if at some stage one lasso fitted the contrasts too."""
     if training.learner is not None or training.prepared.with_gaps:
         return False
-    return all(
-        method.team
-        and np.count_nonzero(stage.weights[stage.task == 0]) >= ROWS_TO_SHARE_TUNING * stage.design.n_columns
-        for method, stage in zip(training.methods, training.prepared.arrays.stages, strict=True)
-    )
+    for method, learnt in zip(training.tuned_methods, training.learnt, strict=True):
+        w = learnt.weights[learnt.stage.task == 0]
+        effective_n = w.sum() ** 2 / (w @ w) if w.any() else 0.0
+        if not method.team or effective_n < ROWS_TO_SHARE_TUNING * learnt.stage.design.n_columns:
+            return False
+    return True
 
 
 def _alone(method: Method) -> Method:

@@ -18,7 +18,7 @@ Split: TypeAlias = list[tuple[Bools, list[Floats] | None]]
 
 MOST_REPEATS = 5  # they leave under half of the seed's effect, which is then small beside the standard error
 REPEATED_SUBJECTS = 2000  # over all repeats; the policies of a larger target's folds differ little
-REPEATED_STAGES = 20  # over all repeats, since each stage of each fold is tuned anew
+REPEATED_STAGES = 20  # over all repeats, since each stage of each fold is fitted anew
 # Rows times columns over all repeats, which bounds the time that large sources take.
 REPEATED_CELLS = 5_000_000
 

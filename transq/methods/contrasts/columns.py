@@ -61,11 +61,11 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
         [structure.blocks[b].action_only or structure.blocks[b].is_learnt for b in block], bool
     )
 
-    designs, own_structure = _covariates(samples)
-    if own_structure is without_action(structure)[1] and own_structure.constant is not None:
-        own_basis = _treatment_free_part(structure, basis, ~acts)
-    else:
+    designs, own_structure, has_further_columns = _covariates(samples)
+    if has_further_columns:
         own_basis = _standardised(own_structure, designs, samples, on_target)
+    else:
+        own_basis = _treatment_free_part(structure, basis, ~acts)
     alive = np.flatnonzero(own_basis.alive)
     standardise = product(own_basis.matrix, picking(alive, len(own_basis.alive)))
     of_covariates = (
@@ -148,8 +148,11 @@ def _keys(structure: Structure, basis: Basis, columns: Ints) -> list[Hashable]:
     return [keys[j] for j in columns.tolist()]
 
 
-def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
-    """The terms without the action, a constant, and the state columns that only the other terms use."""
+def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure, bool]:
+    """The terms without the action, and whether further columns had to be added to them.
+
+    Those are a constant, and the state columns that only the other terms use.
+    """
     picks, structure = without_action(samples[0].structure)
     own = [state_maps(sample.design, picks) for sample in samples]
     q, lacks_constant = own[0].shape[0], structure.constant is None
@@ -159,4 +162,5 @@ def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure]:
         own = [side_by_side([maps, picking(more, q)]) for maps in own]
         names = tuple(f"state column {c}" for c in more)
         structure = extended(structure, names, 0 if lacks_constant else None)
-    return [one_action(s.design.states, maps) for s, maps in zip(samples, own, strict=True)], structure
+    designs = [one_action(s.design.states, maps) for s, maps in zip(samples, own, strict=True)]
+    return designs, structure, bool(more.size)

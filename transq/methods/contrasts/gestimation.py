@@ -60,11 +60,11 @@ class _Cell:
         upper, order, rank, _ = lapack.dpstrf(covariance / divisor / divisor[:, None], tol=1e-12)
         root = np.empty((1 + rank, x.shape[1]))
         root[0] = np.sqrt(total) * mean
-        order, place = (
-            order - 1,
-            np.arange(len(order)),
-        )  # LAPACK counts from 1, and leaves the lower triangle as it was
-        root[1:, order] = upper[:rank] * scale[order] * (place >= place[:rank, None])
+        order -= 1  # LAPACK counts from 1
+        is_upper = (
+            np.arange(len(order)) >= np.arange(rank)[:, None]
+        )  # it leaves other numbers below the diagonal
+        root[1:, order] = upper[:rank] * is_upper * scale[order]
         return cls(rows, root, order[:rank])
 
     def project(self, y: Floats, weights: Floats, mean: float, products: Floats) -> Floats:
@@ -200,10 +200,8 @@ class Equations:
         """From each row's own task's regression. `coef` is terms by sides."""
         residuals = np.zeros(len(y))
         for k, rows in self.rows.items():
-            left, w = (
-                y[rows] - self._regressors.take(compact(rows)).dot(coef[:, min(k, 1)]),
-                self.weights[rows],
-            )
+            fitted = self._regressors.take(compact(rows)).dot(coef[:, min(k, 1)])
+            left, w = y[rows] - fitted, self.weights[rows]
             residuals[rows] = left - w @ left / w.sum()
         return residuals
 

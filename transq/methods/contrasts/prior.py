@@ -185,10 +185,12 @@ def _m_step(size: Floats, difference: Floats, share: Floats, counts: Floats, gue
     for kind in range(UNPENALISED):
         for i, (s, d, r) in enumerate(np.ndindex(size.shape[1], difference.shape[2], share.shape[1])):
             sizes[kind, s] += counts[kind, i]
-            for sharing in range(kind, kind + 1) if kind < MAIN else range(MAIN, UNPENALISED):
-                shares[sharing, r] += counts[kind, i]
+            shares[min(kind, MAIN), r] += counts[kind, i]
             if kind == BASELINE:
                 differences[kind, int(s >= _NEGLIGIBLE), d] += counts[kind, i]
+    for kind in range(MAIN + 1, UNPENALISED):  # the contrasts' counts were added up under the first of them
+        for r in range(share.shape[1]):
+            shares[kind, r] = shares[MAIN, r]
     for kind in range(UNPENALISED):
         _add_guess(sizes[kind], size[kind], guess_weight)
         _add_guess(differences[kind, 0], difference[kind, 0], guess_weight)

@@ -83,9 +83,6 @@ class Summaries:
     def scores(self) -> Floats:
         return self.products(self.response)
 
-    def rows(self, block: int) -> slice:
-        return slice(self.bounds[block], self.bounds[block + 1])
-
     @cached_property
     def total_squares(self) -> Floats:
         """By block, of the response about its mean."""
@@ -115,7 +112,7 @@ class Summaries:
 
     def alone(self, block: int) -> Summaries:
         """One task's summary, as if it were a target without sources."""
-        rows, one = self.rows(block), [block]
+        rows, one = slice(self.bounds[block], self.bounds[block + 1]), [block]
         columns = np.ascontiguousarray(self.columns[:, rows])
         bounds, zero = self.bounds[block : block + 2] - rows.start, np.zeros(1, np.int64)
         by_term = (self.squares.take(one, 1), self.means.take(one, 1), self.dispersion.take(one, 1))

@@ -64,15 +64,13 @@ def without_action(structure: Structure) -> tuple[sparse.csc_array, Structure]:
     columns = [j for i in numbers for j in range(structure.blocks[i].start, structure.blocks[i].stop)]
     new_number, new_column = ({old: new for new, old in enumerate(olds)} for olds in (numbers, columns))
     blocks = tuple(
-        Block(
-            *(block.term, new_column[block.start], new_column[block.stop - 1] + 1, block.degree),
+        replace(
+            block,
+            start=new_column[block.start],
+            stop=new_column[block.stop - 1] + 1,
             margins=tuple(new_number[m] for m in block.margins if m in new_number),
-            uses_action=False,
-            action_only=False,
             cells=tuple({new_column[j]: value for j, value in cell.items()} for cell in block.cells),
             cell_margins=tuple(new_number[m] for m in block.cell_margins if m in new_number),
-            keeps_columns=block.keeps_columns,
-            cell_names=block.cell_names,
         )
         for block in map(structure.blocks.__getitem__, numbers)
     )
