@@ -12,12 +12,14 @@ import transq as tq
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_readmes_example_runs(capsys, tmp_path, monkeypatch):
+def test_the_readmes_example_runs_and_prints_what_is_shown(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (example,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-    exec(example, {})
+    text, names = (ROOT / "README.md").read_text(encoding="utf-8"), {}
+    first, second = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec(first, names)
+    (shown,) = re.findall(r"```text\n(.*?)```", text, re.DOTALL)
+    assert capsys.readouterr().out.split() == shown.split()
+    exec(second, names)
     assert "Transfer Q-learning" in capsys.readouterr().out
 
 
