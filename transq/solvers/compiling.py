@@ -43,7 +43,8 @@ class _ForgivingCache(FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)  # nothing calls it from C
+    options["no_cfunc_wrapper"] = True  # nothing calls it from C, and the wrapper takes time to compile
+    dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # there is no writable place for a cache
         dispatcher._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
     return dispatcher
