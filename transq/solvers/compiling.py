@@ -44,6 +44,8 @@ class _ForgivingCache(FunctionCache):
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     options["no_cfunc_wrapper"] = True  # nothing calls it from C, and the wrapper takes time to compile
+    # A helper that is not inlined rounds differently when it is fresh and when it comes from the cache, as in a worker.
+    options["forceinline"] = True
     dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # there is no writable place for a cache
         dispatcher._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
