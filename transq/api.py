@@ -256,12 +256,9 @@ class Call:
     def fit(
         self, prepared: Prepared, propensities: ByStage | None = None, censoring: ByStage | None = None
     ) -> Fit:
-        # A learner can run for minutes, and its garbage is another library's.
-        with (
-            _within_memory(),
-            one_thread(),
-            nullcontext() if self.learner is not None else without_collecting(),
-        ):
+        # Garbage collection stays on with a learner, which can run for minutes and leave reference cycles.
+        collection = without_collecting() if self.learner is None else nullcontext()
+        with _within_memory(), one_thread(), collection:
             training = learn(prepared, self.methods(prepared), self.learner)
             record, notices = draw_up(
                 training, self.describe(len(prepared.codings)), self.weights, propensities, censoring

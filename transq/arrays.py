@@ -34,6 +34,11 @@ def is_constant(values: Floats) -> bool:
     return high - low <= 1e-12 * max(high, -low)
 
 
+def effective_size(weights: Floats) -> float:
+    """Kish's effective sample size, `sum(w)^2 / sum(w^2)`: how many equally weighted rows would be as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
 def looked_up(table: Any, codes: Any, missing: Any = -1) -> Any:
     """`table[codes]`, with `missing` where a code is -1, which is how pandas marks a missing value."""
     return np.array([*table, missing])[codes]

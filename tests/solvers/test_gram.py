@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from transq.solvers import Design, Gram, Problem
-from transq.solvers.maps import picking, product, side_by_side
+from transq.solvers.maps import identity_columns, product, side_by_side
 
 NO_MOMENTS = np.empty((0, 0, 0))
 
@@ -90,7 +90,9 @@ def test_the_unchecked_matrices_are_valid_and_agree_with_scipy(seed):
     )
     picks = rng.integers(7, size=4)
     matrix = sparse.csc_array(left)
-    found = side_by_side([product(matrix, sparse.csc_array(right)), product(matrix, picking(picks, 7))])
+    found = side_by_side(
+        [product(matrix, sparse.csc_array(right)), product(matrix, identity_columns(picks, 7))]
+    )
     found.check_format(full_check=True)
     expected = np.hstack([left @ right, left[:, picks]])
     np.testing.assert_array_equal(found.toarray(), expected)

@@ -297,7 +297,7 @@ class Expression:
 
 
 def powers_of(factors: Sequence[Expression]) -> Counter[Any]:
-    """What the product of these factors is a product of."""
+    """Each variable's exponent in the product of these factors."""
     if len(factors) == 1:
         return factors[0].powers
     powers: Counter[Any] = Counter()

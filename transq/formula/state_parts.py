@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from ..solvers import Design
-from ..solvers.maps import picking, product
+from ..solvers.maps import selected_columns
 from .encoder import Encoder, Factor
 
 CONSTANT = "Intercept"
@@ -82,10 +82,8 @@ class StateParts:
             at = np.flatnonzero((np.diff(matrix.indptr) > 0)[wanted] & ~is_read)
             first, is_read[at] = matrix.indptr[wanted[at]], True
             if at.size:
-                columns = product(design.maps, picking(matrix.indices[first], design.n_columns))
-                out[:, at] = (
-                    Design(design.states, design.action, columns).under(a).dense() / matrix.data[first]
-                )
+                columns = replace(design, maps=selected_columns(design.maps, matrix.indices[first]))
+                out[:, at] = columns.under(a).dense() / matrix.data[first]
         return out
 
 

@@ -42,6 +42,7 @@ def map_in_parallel(
     except ValueError:  # this backend returns its results all at once
         parallel = Parallel(n_jobs, max_nbytes=None)
     results: list[Result] = []
+    # Each batch limits its own threads, for a worker's sake. Limiting them here saves setting that up each time.
     with progress_bar(len(items), name, progress) as bar, one_thread():
         for batch in parallel(batches):
             results += batch

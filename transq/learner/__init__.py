@@ -2,7 +2,7 @@
 
 `effects` poses them as regressions, which `regressions` cross-fits by `boosting` or by the user's regressor. `terms`
 adds the results to a design, where the usual methods correct, guard and shrink them like any other term.
-`calibration` asks whether the target bears out what a source teaches.
+`calibration` asks whether the target confirms the effects learnt from a source.
 """
 
 from .boosting import Ensemble

@@ -1,4 +1,4 @@
-"""Whether the target bears out effects that were learnt from the sources.
+"""Whether the target confirms the effects that were learnt from the sources.
 
 The target's own rows give the slope of their effects on the learnt ones, beyond the formula's modifiers. It is near 1
 if the sources' effects are the target's, near 0 if they are unrelated, and near -1 if they are opposed.

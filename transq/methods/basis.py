@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
-from ..solvers import Design, Gram
+from ..solvers import Design, Gram, one_action
 from ..solvers.design import MOST_MOMENTS, NO_MOMENTS
 from ..solvers.maps import from_columns, product
 from .base import Structure, once_per_structure
@@ -105,7 +105,9 @@ def evenly_treated(designs: Sequence[Design], weights: Sequence[Floats]) -> Gram
     n_actions, q = designs[0].n_actions, designs[0].states.shape[1]
     n_rows = sum(map(np.count_nonzero, weights))
     if len(designs) * q <= n_rows and len(designs) * n_actions * q * q <= MOST_MOMENTS:
-        moments = [design.state_moments(w) for design, w in zip(designs, weights, strict=True)]
+        moments = [
+            one_action(design.states).moments(w)[0] for design, w in zip(designs, weights, strict=True)
+        ]
         total = np.array([n_actions * sum(w.sum() for w in weights)])
         return Gram(
             Design(np.zeros((1, q)), np.zeros(1, np.int64), maps),

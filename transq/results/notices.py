@@ -268,7 +268,7 @@ def _on_learner(training: Training) -> list[str]:
         itertools.compress(prepared.trajectories.layout.tasks, any_of(masks, prepared.arrays.n_tasks))
     ):
         notes.append(
-            f"The target did not bear out the effects learnt from source {few(refuted)}, which is not used."
+            f"The target did not confirm the effects learnt from source {few(refuted)}, which is not used."
         )
     return notes
 

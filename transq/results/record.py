@@ -26,7 +26,7 @@ class LearnerShare:
     drivers: dict[str, float]  # by covariate, its share of the change that shuffling each one makes in them
     slope: float  # of the target's own effects on them, without shrinkage
     slope_se: float
-    refuted: list[int]  # the sources that were left out because the target did not bear out their effects
+    refuted: list[int]  # the sources that were left out because the target did not confirm their effects
 
 
 @dataclass(frozen=True)

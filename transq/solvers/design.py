@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, effective_size
 from . import kernels
-from .maps import from_columns, packed, picking, product
+from .maps import from_columns, identity_columns, packed, product
 from .rows import Stock, WeightedRows
 
 MOST_MOMENTS = 4_000_000  # numbers that a Gram matrix holds in place of its rows: 32 MB
@@ -146,11 +146,6 @@ class Design:
             np.matmul(rows[first:last].T, rows[first:last], out=out[a])
         return out
 
-    def state_moments(self, weights: Floats) -> Floats:
-        """The same among all the rows."""
-        rows, _ = kernels.scaled_rows(self.states, np.zeros(self.n_rows, np.int64), weights, 1)
-        return rows.T @ rows
-
     @property
     def is_tall(self) -> bool:
         """Whether Gram columns come more cheaply from moments than from the rows."""
@@ -163,7 +158,7 @@ class Design:
 
 def one_action(states: Floats, maps: sparse.sparray | None = None) -> Design:
     """The design `states @ maps`, which no action changes."""
-    maps = picking(np.arange(states.shape[1]), states.shape[1]) if maps is None else maps.tocsc()
+    maps = identity_columns(np.arange(states.shape[1]), states.shape[1]) if maps is None else maps.tocsc()
     return Design(states, np.zeros(len(states), np.int64), maps)
 
 
@@ -210,8 +205,7 @@ class Gram:
 
     @cached_property
     def effective_n(self) -> float:
-        """How many equally weighted rows would be as precise."""
-        return self.total**2 / float(self.weights @ self.weights) if self.n else 0.0
+        return effective_size(self.weights)
 
     @cached_property
     def stock(self) -> Stock:

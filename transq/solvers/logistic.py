@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, Ints
-from .design import Design, Gram
+from .design import NO_MOMENTS, Design, Gram
 from .exact import TOLERANCE, Solution, solve
 from .problem import Problem, excess_gradient
 
@@ -72,7 +72,7 @@ class LogisticProblem:
 
     @cached_property
     def _squares(self) -> Floats:
-        return Gram(self.design, self.weights, np.empty((0, 0, 0))).diagonal
+        return Gram(self.design, self.weights, NO_MOMENTS).diagonal
 
     def log_odds(self, coef: Floats) -> Floats:
         return self.offset + self.design.dot(coef)

@@ -43,7 +43,7 @@ def side_by_side(matrices: Sequence[sparse.csc_array]) -> sparse.csc_array:
     return from_columns(start, np.concatenate(rows), np.concatenate(values), matrices[0].shape[0])
 
 
-def picking(rows: Ints, n_rows: int) -> sparse.csc_array:
+def identity_columns(rows: Ints, n_rows: int) -> sparse.csc_array:
     """These columns of the identity matrix."""
     return from_columns(np.arange(len(rows) + 1), rows, np.ones(len(rows)), n_rows)
 
@@ -54,6 +54,11 @@ def product(left: sparse.csc_array, right: sparse.csc_array) -> sparse.csc_array
     found = from_columns(start, rows, values, left.shape[0])
     found.sort_indices()
     return found
+
+
+def selected_columns(matrix: sparse.csc_array, columns: Ints) -> sparse.csc_array:
+    """`matrix[:, columns]`."""
+    return product(matrix, identity_columns(columns, matrix.shape[1]))
 
 
 def packed(maps: sparse.csc_array, n_states: int) -> Maps:

@@ -34,7 +34,7 @@ def lost_effects(prepared: Prepared, learnt: Sequence[Learnt]) -> list[int]:
     """
     later, found = _LaterResiduals(prepared, learnt), []
     for t, earlier in enumerate(learnt[:-1]):
-        if not later.forget(t) or not (modifiers := _modifiers(earlier.stage.design)).size:
+        if not later.exist_for(t) or not (modifiers := _modifiers(earlier.stage.design)).size:
             continue
         borrowed = [0, *(1 + np.flatnonzero(earlier.fit.details.used))]
         for tasks in [[0], borrowed] if len(borrowed) > 1 else [[0]]:
@@ -53,8 +53,8 @@ class _LaterResiduals:
         self._readers = _readers(prepared)
         self._refits: dict[int, tuple[Bools, Floats]] = {}
 
-    def forget(self, t: int) -> bool:
-        """Whether there are any such stages."""
+    def exist_for(self, t: int) -> bool:
+        """Whether some later stage's formula omits stage t's action."""
         return len(self._readers[t]) < len(self._learnt) - 1 - t
 
     def total(self, t: int, rows: Ints) -> Floats:
@@ -142,9 +142,8 @@ def _readers(prepared: Prepared) -> list[set[int]]:
 
 def _modifiers(design: Design) -> Ints:
     """The state columns whose coefficients differ between actions."""
-    q = design.states.shape[1]
-    differences = abs(design.maps[q:] - design.maps[:-q]) if design.n_actions > 1 else design.maps[:0]
-    return np.unique(differences.nonzero()[0] % q).astype(np.int64)
+    by_action = [design.modifiers(a, 0) for a in range(1, design.n_actions)]
+    return functools.reduce(np.union1d, by_action, np.zeros(0, np.int64))
 
 
 def _refitted(learnt: Learnt, residual: Floats, among: Bools) -> Floats:

@@ -61,8 +61,9 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     merits, w = merits[rows], fitted_weights(weights[rows], task[rows])
     is_open = ~np.isnan(merits)
     merits = np.nan_to_num(merits - np.nanmax(merits, axis=1, keepdims=True), nan=0.0)
-    order = _preferences(merits * w[:, None], is_open, learnt.candidates).tolist()
-    options = _options(order, is_open, merits * w[:, None])
+    weighted = merits * w[:, None]
+    order = _preferences(weighted, is_open, learnt.candidates).tolist()
+    options = _options(order, is_open, weighted)
     taken = np.column_stack([_first_open(np.array([*option, *order]), is_open) for option in options])
 
     def as_taken(values: Floats, w: Floats) -> Floats:
@@ -81,7 +82,7 @@ def _grown(prepared: Prepared, t: int, learnt: Learnt, weights: Floats, depth: i
     better = _from_outcomes(branch, x[among], observed[among], depth)
 
     shares = weights[rows] * (task[rows] == 0) if (task[rows] == 0).any() else weights[rows]
-    leaves = _Leaves(features, options, merits * w[:, None], is_open, shares / shares.sum())
+    leaves = _Leaves(features, options, weighted, is_open, shares / shares.sum())
     root = leaves.node(branch if better is None else better, np.ones(len(rows), bool))
     deciding = ~np.isnan(learnt.q).all(axis=1)
     ranks = np.full(learnt.q.shape, np.nan)

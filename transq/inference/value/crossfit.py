@@ -49,9 +49,9 @@ def cross_fit(
                 folds.setdefault(
                     (candidate.key, s, f), _Fold(candidate, [held[at] for at in subjects], weights)
                 )
-    for fold in folds.values():
-        if fold.weights is not None:
-            fold.candidate.tune_once()
+    refitted = {id(fold.candidate): fold.candidate for fold in folds.values() if fold.weights is not None}
+    for candidate in refitted.values():
+        candidate.tune_once()
     refits = map_in_parallel(partial(_refit, rows), list(folds.values()), "Cross-fitting", n_jobs, progress)
     results = dict(zip(folds, refits, strict=True))
 

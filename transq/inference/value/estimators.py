@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, effective_size
 from .attrition import Attrition
 
 NAMES = {
@@ -59,7 +59,7 @@ def estimate(
     """
     after = np.cumprod(policy.ratio, axis=1)
     final = weights * after[:, -1]
-    ess = float(final.sum() ** 2 / (final @ final)) if final.any() else 0.0
+    ess = effective_size(final)
     if not ess and estimator != "dr":
         return Estimate(np.nan, np.full(len(weights), np.nan), ess)
     first: Floats = np.zeros(len(weights))  # the part that no ratio multiplies
@@ -91,7 +91,7 @@ def estimate(
 def first_stage_ess(policy: Followed, weights: Floats) -> float:
     """The effective sample size if the policy made only each subject's first choice."""
     first = weights * policy.ratio[np.arange(len(weights)), np.argmax(policy.chooses, axis=1)]
-    return float(first.sum() ** 2 / (first @ first)) if first.any() else 0.0
+    return effective_size(first)
 
 
 def instability(influences: Floats) -> Floats:

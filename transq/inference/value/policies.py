@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, effective_size
 from ...errors import TransQError, few, show
 from ...induction import Learnt, Stage, induce
 from ...methods import Lasso, Method, TransLasso
@@ -119,9 +119,9 @@ class Candidate:
         penalties, the sources' weights and their levels. The model of the contrasts is still learnt anew in each fold.
         """
         training = self.fit.training
-        if self._tuned is not None or not _can_share_tuning(training):
-            return
-        self._tuned = (training if self.is_own or self.is_regrown else self._refitted(None)[0]).tuned_methods
+        if _can_share_tuning(training):
+            on_all_rows = training if self.is_own or self.is_regrown else self._refitted(None)[0]
+            self._tuned = on_all_rows.tuned_methods
 
     def apply(self, weights: Sequence[Floats] | None) -> tuple[list[Ints], list[Floats]]:
         """By stage, the chosen actions and the policy's Q-values, from the fit's rows with these weights."""
@@ -208,8 +208,7 @@ def _can_share_tuning(training: Training) -> bool:
     if training.learner is not None or training.prepared.with_gaps:
         return False
     for method, learnt in zip(training.tuned_methods, training.learnt, strict=True):
-        w = learnt.weights[learnt.stage.task == 0]
-        effective_n = w.sum() ** 2 / (w @ w) if w.any() else 0.0
+        effective_n = effective_size(learnt.weights[learnt.stage.task == 0])
         if not method.team or effective_n < ROWS_TO_SHARE_TUNING * learnt.stage.design.n_columns:
             return False
     return True

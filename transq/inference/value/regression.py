@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, effective_size
 from ...methods import Structure
 from ...methods.basis import CONSTANT, evenly_treated, standard_basis
 from ...solvers import Design
@@ -92,8 +92,7 @@ class Regressors:
 
     @cached_property
     def n(self) -> float:
-        """How many equally weighted rows would be as precise."""
-        return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+        return effective_size(self.weights)
 
     def whitener(self, core: Bools) -> Floats:
         """A matrix K, zero outside the core, such that the columns of XK are orthonormal and span the core.

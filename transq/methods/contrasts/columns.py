@@ -18,7 +18,7 @@ from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints, thinned
 from ...solvers import Design, one_action
-from ...solvers.maps import from_columns, picking, product, side_by_side
+from ...solvers.maps import from_columns, identity_columns, selected_columns, side_by_side
 from ..base import Sample, Structure, once_per_structure
 from ..basis import CONSTANT, Basis, evenly_treated, standard_basis
 from .treatment_free import extended, state_maps, without_action
@@ -55,7 +55,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     basis = _standardised(structure, [sample.design for sample in samples], samples, on_target)
     acts = basis.columns_of(i for i, block in enumerate(structure.blocks) if block.uses_action)
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
-    to_design, block = product(basis.matrix, picking(kept, len(acts))), basis.block[kept]
+    to_design, block = selected_columns(basis.matrix, kept), basis.block[kept]
     keys = _keys(structure, basis, kept)
     is_main = np.array(
         [structure.blocks[b].action_only or structure.blocks[b].is_learnt for b in block], bool
@@ -67,7 +67,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     else:
         own_basis = _treatment_free_part(structure, basis, ~acts)
     alive = np.flatnonzero(own_basis.alive)
-    standardise = product(own_basis.matrix, picking(alive, len(own_basis.alive)))
+    standardise = selected_columns(own_basis.matrix, alive)
     of_covariates = (
         _keys(own_structure, own_basis, alive),
         _modifiers(structure, block, own_basis.block[alive]),
@@ -83,7 +83,7 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
 def _treatment_free_part(structure: Structure, basis: Basis, is_free: Bools) -> Basis:
     """The basis of the terms without the action. It is a part of the whole, since none of their margins has it."""
     picks, columns = without_action(structure)[0], np.flatnonzero(is_free)
-    matrix = product(basis.matrix, picking(columns, len(is_free)))
+    matrix = selected_columns(basis.matrix, columns)
     rows = np.searchsorted(picks.indices, matrix.indices)
     numbers = np.flatnonzero([not block.uses_action for block in structure.blocks])
     block = np.where(basis.block == CONSTANT, CONSTANT, np.searchsorted(numbers, basis.block))[columns]
@@ -159,7 +159,7 @@ def _covariates(samples: Sequence[Sample]) -> tuple[list[Design], Structure, boo
     is_further = np.bincount(own[0].indices, minlength=q) == 0
     is_further[0] = lacks_constant
     if (more := np.flatnonzero(is_further)).size:
-        own = [side_by_side([maps, picking(more, q)]) for maps in own]
+        own = [side_by_side([maps, identity_columns(more, q)]) for maps in own]
         names = tuple(f"state column {c}" for c in more)
         structure = extended(structure, names, 0 if lacks_constant else None)
     designs = [one_action(s.design.states, maps) for s, maps in zip(samples, own, strict=True)]

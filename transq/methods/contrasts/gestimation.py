@@ -61,9 +61,8 @@ class _Cell:
         root = np.empty((1 + rank, x.shape[1]))
         root[0] = np.sqrt(total) * mean
         order -= 1  # LAPACK counts from 1
-        is_upper = (
-            np.arange(len(order)) >= np.arange(rank)[:, None]
-        )  # it leaves other numbers below the diagonal
+        # The same as np.triu, but quicker. LAPACK leaves other numbers below the diagonal.
+        is_upper = np.arange(len(order)) >= np.arange(rank)[:, None]
         root[1:, order] = upper[:rank] * is_upper * scale[order]
         return cls(rows, root, order[:rank])
 

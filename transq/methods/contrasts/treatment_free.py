@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints
 from ...solvers import Design, one_action
-from ...solvers.maps import from_columns, picking, product
+from ...solvers.maps import from_columns, identity_columns, product
 from ..base import Block, Sample, Structure, once_per_structure
 
 _NOTHING_LEFT = 1e-11  # of a column's square, at which the other columns reproduce it
@@ -75,7 +75,7 @@ def without_action(structure: Structure) -> tuple[sparse.csc_array, Structure]:
         for block in map(structure.blocks.__getitem__, numbers)
     )
     constant = None if structure.constant is None else new_number.get(structure.constant)
-    picks = picking(np.array(columns, np.int64), len(structure.names))
+    picks = identity_columns(np.array(columns, np.int64), len(structure.names))
     names = tuple(structure.names[j] for j in columns)
     return picks, Structure(names, blocks, constant, whole=structure)
 
@@ -99,7 +99,7 @@ def hidden_directions(sample: Sample) -> sparse.csc_array:
     design, used = sample.design, np.flatnonzero(sample.weights)
     is_open = sample.open_actions[used]
     candidates = _may_hide(sample.structure, bool(is_open.all()))
-    picks = picking(candidates, design.n_columns)
+    picks = identity_columns(candidates, design.n_columns)
     if not candidates.size:
         return picks
     rows = design.take(used).transformed(picks)
