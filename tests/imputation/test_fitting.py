@@ -152,7 +152,7 @@ def test_a_fold_learns_its_imputation_without_its_held_out_rows(study):
 def test_cross_fitting_refits_the_imputation(study, monkeypatch):
     found, seen = fit(study(holes=["x"])), []
     monkeypatch.setattr(
-        "transq.inference.value.policies.refilled", lambda *given: seen.append(given) or refilled(*given)
+        "transq.inference.value.candidates.refilled", lambda *given: seen.append(given) or refilled(*given)
     )
     found.evaluate(n_folds=3, n_repeats=1)
     assert [round(weights[0][:80].sum() / 80, 1) for _, weights in seen] == [0.7] * 3

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import transq as tq
-from transq.inference.value import policies
+from transq.inference.value import candidates
 from transq.simulate import TwoStage
 
 MODEL = TwoStage((0.2,) * 7, n_noise=2)
@@ -64,7 +64,7 @@ def one_stage(n, p, seed=0):
 
 def test_shared_tuning_hardly_moves_the_value(fit, monkeypatch):
     shared = fit.compare(n_repeats=2).table()
-    monkeypatch.setattr(policies, "ROWS_TO_SHARE_TUNING", np.inf)
+    monkeypatch.setattr(candidates, "ROWS_TO_SHARE_TUNING", np.inf)
     apart = fit.compare(n_repeats=2).table()
     assert not shared.equals(apart)
     assert ((shared["value"] - apart["value"]).abs() < 0.2 * apart["se"]).all()
@@ -84,7 +84,7 @@ def test_shared_tuning_hardly_moves_the_value(fit, monkeypatch):
 def test_each_fold_is_tuned_anew_where_sharing_could_leak(formula, p, options, monkeypatch):
     fit = tq.qlearn(formula, one_stage(100, p), action="a", **options)
     default = fit.evaluate(n_repeats=1).value
-    monkeypatch.setattr(policies, "ROWS_TO_SHARE_TUNING", np.inf)
+    monkeypatch.setattr(candidates, "ROWS_TO_SHARE_TUNING", np.inf)
     assert fit.evaluate(n_repeats=1).value == default
 
 
@@ -93,5 +93,5 @@ def test_shared_tuning_carries_no_held_out_outcome_into_the_contrasts():
     fit = tq.qlearn("y ~ a * .", one_stage(150, 3), action="a")
     shared = fit.evaluate(estimator="ipw").value
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(policies, "ROWS_TO_SHARE_TUNING", np.inf)
+        patch.setattr(candidates, "ROWS_TO_SHARE_TUNING", np.inf)
         assert fit.evaluate(estimator="ipw").value == shared

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ..parallel import map_in_parallel
-from .policies import AS_OBSERVED, Candidate
+from .candidates import Candidate, GivenPolicy
+from .policies import AS_OBSERVED
 from .scoring import Scored
 from .splits import Split
 
@@ -62,7 +63,7 @@ def cross_fit(
         by_fold = []
         for f in range(len(split)):
             actions, values = results[candidate.key, s, f]
-            if not candidate.is_learnt:  # the refit may have been another policy's
+            if isinstance(candidate, GivenPolicy):  # the refit may have been another policy's
                 actions = [choices[at] for choices, at in zip(candidate.chosen, rows, strict=True)]
             for t, is_held in enumerate(folds[candidate.key, s, f].is_held):
                 chosen[t][is_held], q[t][is_held] = actions[t][is_held], values[t]

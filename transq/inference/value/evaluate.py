@@ -18,12 +18,13 @@ from ...trees import Tree
 from ..parallel import check_n_jobs
 from ..resampling import Units
 from .bounds import Bounds
+from .candidates import Candidate, GivenPolicy, LearntPolicy, as_candidate
 from .crossfit import cross_fit
 from .estimators import NAMES
 from .evaluation import Evaluation
 from .fixed import fixed_regimes
 from .notes import assumptions, attrition, doubts, shrinkage, spread_of_splits
-from .policies import TARGET_ONLY, Candidate, is_word, named, standard_policies
+from .policies import TARGET_ONLY, is_word, named, standard_policies
 from .scoring import Scored
 from .splits import Split, default_repeats, random_splits
 from .valuer import Valuer, averaged, error_columns
@@ -96,9 +97,11 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     units = Units.read(prepared.trajectories, options.cluster)
     valuer = Valuer(fit, scored, units, estimator)
     candidates = {
-        name: Candidate(fit, policy, prepared, needs_q=estimator == "dr") for name, policy in policies.items()
+        name: as_candidate(fit, policy, prepared, needs_q=estimator == "dr")
+        for name, policy in policies.items()
     }
-    splits, how = _splits(fit, scored, units, any(each.is_learnt for each in candidates.values()), options)
+    some_are_learnt = any(isinstance(each, LearntPolicy) for each in candidates.values())
+    splits, how = _splits(fit, scored, units, some_are_learnt, options)
     needed = {name: _needed(candidate, splits, scored, options) for name, candidate in candidates.items()}
     by_split = {}
     for name, fitted in cross_fit(scored, candidates, needed, options.n_jobs, options.progress).items():
@@ -119,7 +122,7 @@ def _evaluated(fit: Results, scored: Scored, policies: Mapping[str, Any], option
     shown = {name: each for name, each in by_split.items() if name not in withheld}
     notes += spread_of_splits({name: [split.value for split in each] for name, each in shown.items()})
     for name, candidate in candidates.items():
-        if candidate.n_infeasible:
+        if isinstance(candidate, GivenPolicy) and candidate.n_infeasible:
             notes.append(f"{name}: {count(candidate.n_infeasible, 'infeasible choice')} left as observed.")
 
     values = np.array([np.nan if name in withheld else each.value for name, each in found.items()])
@@ -159,10 +162,12 @@ def _splits(
 
 def _needed(candidate: Candidate, splits: list[Split], scored: Scored, options: Options) -> list[Split]:
     """The splits under which to value a policy: all of them, or one that stands for all."""
-    if not candidate.is_learnt and not candidate.needs_q:  # the folds play no part
+    if isinstance(candidate, LearntPolicy):
+        return splits
+    if not candidate.needs_q:  # the folds play no part
         return [[(scored.is_target, None)]]
     # The split moves a given policy's value only through its Q-function, and so too little to repeat unasked.
-    return splits if candidate.is_learnt or options.n_repeats is not None else splits[:1]
+    return splits[:1] if options.n_repeats is None else splits
 
 
 def _held_out(fit: Results, data: pd.DataFrame) -> Prepared:
