@@ -16,7 +16,7 @@ Policy = Callable[[pd.DataFrame, int], np.ndarray]  # from a stage's rows to the
 class Course:
     """Covariates follow `x' = persistence x + noise`, with variance 1. With two actions the reward is
 
-        tilt (x1 + x2) + bend exp(0.8 x0) + a scale (main - 0.8 x0 + 0.4 x1) + delayed a_before + noise
+        tilt (x1 + x2) + bend exp(0.8 x0) + a scale (main + slopes (0.4 x1 - 0.8 x0)) + delayed a_before + noise
 
     and `P(a = 1) = expit(confounding (x0 + 0.5 x2 - 0.7) - rarity)`. Further actions have effects of that form on
     other covariates. Any action but 0 adds `push` to the next x2.
@@ -27,6 +27,7 @@ class Course:
     actions: int = 2
     scale: float = 1.0
     main: float = 0.3
+    slopes: float = 1.0
     pattern: str = "alike"  # the stages' effects are "alike", "opposed", "fading" or "unrelated"
     dense: float = 0.0  # the size of a further effect modification by every covariate
     confounding: float = 0.0
@@ -53,7 +54,7 @@ class Course:
         effects = np.zeros((self.actions, 1 + self.covariates))
         for a in range(1, self.actions):
             effects[a, 0] = self.main if a % 2 else -self.main
-            effects[a, 1 + np.array([a - 1, a]) % self.covariates] = -0.8, 0.4
+            effects[a, 1 + np.array([a - 1, a]) % self.covariates] = -0.8 * self.slopes, 0.4 * self.slopes
         if self.pattern == "unrelated":
             effects[1:, :4] = np.random.default_rng([self.draw, t]).normal(0, 0.5, (self.actions - 1, 4))
         effects[1:, 1:] += np.random.default_rng(self.draw).normal(0, self.dense, effects[1:, 1:].shape)

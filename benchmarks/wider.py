@@ -116,8 +116,22 @@ def spoilt(args: argparse.Namespace) -> None:
         print_table(f"{title}: the loss with a spoilt source over that of Lasso(), in {args.runs} runs", rows)
 
 
+def constant(args: argparse.Namespace) -> None:
+    """The target's effect varies, and that of a much larger source does not."""
+    n_target, n_source, rows = 200, 3000, []
+    standard_error = 2 / np.sqrt(n_target)  # of a modifier's slope, under equal randomisation and unit noise
+    for slopes in (0.25, 0.5, 0.75, 1.0, 1.5):
+        case = Case(courses.pair(n_target, n_source, {"slopes": 0.0}, stages=1, slopes=slopes))
+        largest = np.abs(case.design[0][0].effects(0)[1, 1:]).max()
+        default, alone = losses(case, args), losses(case, args, tq.Lasso())
+        row = {"Largest slope, in standard errors": f"{largest / standard_error:.1f}"}
+        row |= {"Default": mean_se(default), "Lasso()": mean_se(alone)}
+        rows.append(row | {"Ratio": ratio_se(default, alone)})
+    print_table(f"A source with a constant effect: value lost, in {args.runs} runs", rows)
+
+
 if __name__ == "__main__":
-    parts = {"clean": clean, "spoilt": spoilt, "record": record}
-    arguments = options(__doc__, 100, parts, default=["clean", "spoilt"])
+    parts = {"clean": clean, "spoilt": spoilt, "constant": constant, "record": record}
+    arguments = options(__doc__, 100, parts, default=["clean", "spoilt", "constant"])
     for part in arguments.only:
         parts[part](arguments)

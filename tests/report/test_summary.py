@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import transq as tq
-from transq.report.document import column_of
+from transq.report.document import Section, column_of
 from transq.simulate import Chain
 
 AWKWARD = '<b>a&b</b> 5%_"x" #$^~\\{'
@@ -149,6 +149,13 @@ def test_the_latex_compiles(awkward, tmp_path):
     )
     run = subprocess.run(["pdflatex", "-interaction=nonstopmode", "a.tex"], cwd=tmp_path, capture_output=True)
     assert run.returncode == 0, run.stdout.decode()
+
+
+def test_no_line_breaks_within_an_equation():
+    for padding in range(80, 100):
+        report = tq.Summary("Rules", [Section("Rule", text=[f"{'x' * padding} otherwise small = 0"])])
+        lines = str(report).splitlines()
+        assert lines[-1].endswith("small = 0") and max(map(len, lines)) <= max(100, padding + 2)
 
 
 def test_a_non_zero_number_never_prints_as_zero():

@@ -202,6 +202,16 @@ def test_thin_tasks_fit_and_say_so(long, ols):
         assert fit.params[3, "a:x"] > 1
 
 
+def test_a_source_is_said_to_have_ended_only_if_its_rows_stop(long, ols):
+    stopping = long[(long.site == "here") | (long.t < 3)]
+    unrecorded = long.assign(x=long.x.mask(long.site == "there"))
+    for rows, has_ended in [(stopping, True), (unrecorded, False)]:
+        with pytest.warns(tq.TransQWarning) as caught:
+            ols(rows, method=None, **TASKS)
+        (message,) = (str(w.message) for w in caught if "has no rows to fit" in str(w.message))
+        assert ("read as ended" in message) == has_ended
+
+
 @pytest.mark.parametrize(
     ("terms", "is_linear"),
     [

@@ -32,8 +32,9 @@ class AlignedFeatures:
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Barreto and others (2017),
-    "Successor Features for Transfer in Reinforcement Learning", Neural Information Processing Systems.
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459. Barreto and others (2017), "Successor Features for Transfer in
+    Reinforcement Learning", Neural Information Processing Systems.
 
     Examples
     --------
@@ -96,8 +97,9 @@ class MMDWeights:
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Gretton, Borgwardt,
-    Rasch, Schölkopf and Smola (2012), Journal of Machine Learning Research 13, 723-773, for the MMD.
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459. Gretton, Borgwardt, Rasch, Schölkopf and Smola (2012), Journal of
+    Machine Learning Research 13, 723-773, for the MMD.
     """
 
     scale: float = 0.2

@@ -98,9 +98,10 @@ class TransLasso(Penalised):
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes". Li, Cai and Li
-    (2022), Journal of the Royal Statistical Society B 84, 149-173, for the two steps. Robins (2004),
-    "Optimal Structural Nested Models for Optimal Sequential Decisions", for G-estimation.
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459. Li, Cai and Li (2022), Journal of the Royal Statistical Society B
+    84, 149-173, for the two steps. Robins (2004), "Optimal Structural Nested Models for Optimal Sequential
+    Decisions", for G-estimation.
 
     Examples
     --------
@@ -158,7 +159,8 @@ class TransLasso(Penalised):
 
         References
         ----------
-        Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 3.
+        Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+        Journal of Statistics, doi:10.1214/25-EJS2459, Algorithm 3.
         """
         return PaperTransLasso(c1, h, s, lambda_source, lambda_target)
 

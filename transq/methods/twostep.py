@@ -31,7 +31,8 @@ class TwoStep(Method):
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 1.
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459, Algorithm 1.
 
     Examples
     --------

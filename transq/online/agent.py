@@ -78,8 +78,9 @@ class Agent:
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Algorithm 2. Osband,
-    Van Roy and Wen (2016), "Generalization and Exploration via Randomized Value Functions", for the sampling.
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459, Algorithm 2. Osband, Van Roy and Wen (2016), "Generalization and
+    Exploration via Randomized Value Functions", for the sampling.
 
     Examples
     --------

@@ -131,10 +131,7 @@ class Summary:
         blocks = [f"{self.title}\n{'=' * len(self.title)}"]
         for section in self.sections:
             lines = [f"{section.title}:"]
-            lines += [
-                textwrap.fill(line, WIDTH, initial_indent="  ", subsequent_indent="      ")
-                for line in section.code
-            ]
+            lines += [_wrapped(line, hanging="      ") for line in section.code]
             if section.rows:
                 plain = {
                     "table_dec_above": "",
@@ -144,12 +141,7 @@ class Summary:
                 }
                 lines += [f"  {line}".rstrip() for line in section.table(str).as_text(**plain).splitlines()]
             hanging = "    " if len(section.text) > 1 else "  "
-            lines += [
-                textwrap.fill(
-                    text, WIDTH, initial_indent="  ", subsequent_indent=hanging, break_on_hyphens=False
-                )
-                for text in section.text
-            ]
+            lines += [_wrapped(text, hanging) for text in section.text]
             blocks.append("\n".join(lines))
         return "\n\n".join(blocks)
 
@@ -223,3 +215,16 @@ def _latex_table(section: Section) -> str:
     lines = section.table(_latex_cell).as_latex_tabular(center=False, **style).splitlines()
     lines.insert(lines.index(r"\toprule") + 2, r"\midrule")
     return "\n".join([r"{\def\transqtable{%", *lines[:-1], lines[-1] + "}%", _FIT_TO_LINE + r"}\smallskip"])
+
+
+def _wrapped(text: str, hanging: str) -> str:
+    """Indented lines that fit the width. No line breaks at a hyphen, or within an equation such as `dose = 1`."""
+    unbroken = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+    lines = textwrap.fill(
+        text.replace(" = ", unbroken),
+        WIDTH,
+        initial_indent="  ",
+        subsequent_indent=hanging,
+        break_on_hyphens=False,
+    )
+    return lines.replace(unbroken, " = ")

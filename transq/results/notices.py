@@ -116,10 +116,10 @@ def _thin_tasks(training: Training, stages: Sequence[StageRecord]) -> list[Notic
     }
     if sources := [task for k, task in enumerate(layout.tasks) if k and not all(n[k] for n in used.values())]:
         where = _at([label for label, counts in used.items() if not all(counts[1:])])
-        text = (
-            f"Source {few(sources)} has no rows to fit at {where}. A trajectory that stops is read as "
-            "ended, with no further reward."
-        )
+        text = f"Source {few(sources)} has no rows to fit at {where}."
+        present = np.array([stage.present[1:] for stage in stages]) > 0  # stages by sources
+        if (present[:-1] & ~present[1:]).any():
+            text += " A trajectory that stops is read as ended, with no further reward."
         notices.append(Notice(text, "no source rows"))
     return notices
 

@@ -137,7 +137,8 @@ def prepare(
 
     References
     ----------
-    Chen, Li and Jordan, "Transfer Q-Learning for Finite-Horizon Markov Decision Processes".
+    Chen, Li and Jordan (2025), "Transfer Q-Learning for Finite-Horizon Markov Decision Processes", Electronic
+    Journal of Statistics, doi:10.1214/25-EJS2459.
 
     Examples
     --------
