@@ -13,7 +13,7 @@ import transq as tq
 from . import courses, learners
 from .common import LONG, mean_se, options, print_table, ratio_se, repeat
 
-RELEASED = "0.1.0"
+ONE_LASSO = "One lasso"  # separate_contrasts=False
 PEERS = {
     "Least squares": learners.least_squares,
     "dWOLS": learners.dwols,
@@ -27,7 +27,7 @@ def losses(design: courses.Design, seed: int) -> dict[str, float]:
     course, data = design[0][0], courses.study(design, seed)
     default = tq.TransLasso if len(design) > 1 else tq.Lasso
     found = {}
-    for name, method in {"Default": default(), RELEASED: default(separate_contrasts=False)}.items():
+    for name, method in {"Default": default(), ONE_LASSO: default(separate_contrasts=False)}.items():
         found[name] = course.value_lost(tq.qlearn(course.formula, data, **LONG, method=method).recommend)
     for name, learn in PEERS.items():
         if name != "Forest" or seed < FOREST_RUNS:
@@ -42,8 +42,8 @@ def _table(args: argparse.Namespace, title: str, designs: dict[str, courses.Desi
         constant = min(
             course.value_lost(lambda rows, t, a=a: np.full(len(rows), a)) for a in range(course.actions)
         )
-        row = {"Design": name, "Default": mean_se(runs["Default"], 4), RELEASED: mean_se(runs[RELEASED])}
-        row |= {"Ratio": ratio_se(runs["Default"], runs[RELEASED]), "Best constant": f"{constant:.3f}"}
+        row = {"Design": name, "Default": mean_se(runs["Default"], 4), ONE_LASSO: mean_se(runs[ONE_LASSO])}
+        row |= {"Ratio": ratio_se(runs["Default"], runs[ONE_LASSO]), "Best constant": f"{constant:.3f}"}
         rows.append(row | {peer: mean_se(runs[peer]) for peer in PEERS})
     print_table(f"{title}: value lost for each decision, in {args.runs} runs", rows)
 
@@ -74,7 +74,7 @@ def covered(design: courses.Design, method: Any, seed: int) -> dict[Any, float]:
 
 def coverage(args: argparse.Namespace) -> None:
     args, rows = argparse.Namespace(**vars(args) | {"runs": 10 * args.runs}), []
-    methods = {"Default": None, "DWOLS()": tq.DWOLS(), RELEASED: tq.TransLasso(separate_contrasts=False)}
+    methods = {"Default": None, "DWOLS()": tq.DWOLS(), ONE_LASSO: tq.TransLasso(separate_contrasts=False)}
     cases = [("Confounded and bent", method) for method in methods]
     cases += [
         (name, "Default")
