@@ -232,21 +232,21 @@ class Encoder:
             )
         return by_action
 
-    def under_actions(self, f: int, contrast: Floats | None, column: int) -> Floats:
-        """One column of such a factor."""
-        origin = self.factors[f].origin[column] if contrast is None else 0.0
-        return _atom(self._by_action[f], contrast, column) + origin
-
     @cached_property
     def _multipliers(self) -> dict[tuple[int, int, int], list[float]]:
         return {}
 
-    def scaled(self, scale: list[float], f: int, contrast: Floats | None, column: int) -> list[float]:
-        """A number for each action, times that column. It is remembered, since many design columns have it."""
+    def under_actions(self, f: int, contrast: Floats | None, column: int) -> list[float]:
+        """One column of such a factor. It is remembered, since many design columns have it."""
         key = f, -1 if contrast is None else contrast.shape[1], column
         if key not in self._multipliers:
-            self._multipliers[key] = self.under_actions(f, contrast, column).tolist()
-        return [s * m for s, m in zip(scale, self._multipliers[key], strict=True)]
+            origin = self.factors[f].origin[column] if contrast is None else 0.0
+            self._multipliers[key] = (_atom(self._by_action[f], contrast, column) + origin).tolist()
+        return self._multipliers[key]
+
+    def scaled(self, scale: list[float], f: int, contrast: Floats | None, column: int) -> list[float]:
+        """A number for each action, times that column."""
+        return [s * m for s, m in zip(scale, self.under_actions(f, contrast, column), strict=True)]
 
     @cached_property
     def _plan(self) -> tuple[list[tuple[Atom, ...]], dict[tuple[int, int], Floats], sparse.csc_array]:

@@ -20,29 +20,31 @@ Part = tuple[int, int, int]  # a factor, how many columns code it, and which of 
 
 
 def describe_structure(encoder: Encoder) -> Structure:
-    subterms = [s for s in encoder.subterms if math.prod(encoder.widths(s))]
-    powers = [_power(encoder, s.factors) for s in subterms]
+    subterms = [(s, widths) for s in encoder.subterms if all(widths := encoder.widths(s))]
+    powers = [_power(encoder, s.factors) for s, _ in subterms]
     by_power: dict[frozenset[Any], list[int]] = {}
     for number, power in enumerate(powers):
         by_power.setdefault(frozenset(power.items()), []).append(number)
     cells = _Cells(encoder)
     blocks, start, constant = [], 0, None
-    for number, (subterm, power) in enumerate(zip(subterms, powers, strict=True)):
+    for number, ((subterm, widths), power) in enumerate(zip(subterms, powers, strict=True)):
         margins = tuple(m for key in _lower_powers(power) for m in by_power.get(key, ()))
         roles = {encoder.roles[f] for f in subterm.factors}
-        stop = start + math.prod(encoder.widths(subterm))
-        split = _split_by_level(encoder, subterm)
-        kept, level_cells = (_power(encoder, split), cells.of(subterm, split)) if split else (power, ())
+        stop = start + math.prod(widths)
+        split = _split_by_level(encoder, subterm, widths)
+        level_cells: tuple[dict[int, float], ...] = ()
+        cell_margins: tuple[int, ...] = ()
+        if split:
+            level_cells, kept = cells.of(subterm, widths, split), _power(encoder, split).items()
+            cell_margins = tuple(m for m in margins if all(powers[m][key] >= n for key, n in kept))
         blocks.append(
             Block(
                 *(subterm.term, start, stop, power.total(), margins),
                 uses_action=bool(roles - {"state"}),
                 action_only=roles == {"action"},
                 cells=level_cells,
-                cell_margins=tuple(
-                    m for m in margins if split and all(powers[m][key] >= n for key, n in kept.items())
-                ),
-                cell_names=_cell_names(encoder, subterm, split) if level_cells else (),
+                cell_margins=cell_margins,
+                cell_names=_cell_names(encoder, subterm, widths, split) if level_cells else (),
                 keeps_columns=all(len(levels) == 2 for levels in split.values()),
             )
         )
@@ -61,7 +63,7 @@ def _lower_powers(power: Counter[Any]) -> list[frozenset[Any]]:
     return list(map(frozenset, lower[1:-1]))
 
 
-def _split_by_level(encoder: Encoder, subterm: Subterm) -> dict[int, Floats]:
+def _split_by_level(encoder: Encoder, subterm: Subterm, widths: list[int]) -> dict[int, Floats]:
     """The factors whose levels each get a cell, with their coding (levels by columns).
 
     These are factors with three or more levels or, failing those, a two-level action in an interaction.
@@ -72,16 +74,18 @@ def _split_by_level(encoder: Encoder, subterm: Subterm) -> dict[int, Floats]:
     if many or len(encoder.actions) != 2 or len(acting) != 1 or len(pairs) == 1:
         return many
     f, contrast = pairs[acting[0]]
-    if encoder.roles[f] != "action" or encoder.widths(subterm)[acting[0]] != 1:
+    if encoder.roles[f] != "action" or widths[acting[0]] != 1:
         return {}
-    values = encoder.under_actions(f, contrast, 0)
-    return {f: values[:, None]} if values[0] != values[1] else {}
+    first, second = encoder.under_actions(f, contrast, 0)
+    return {f: np.array([[first], [second]])} if first != second else {}
 
 
-def _cell_names(encoder: Encoder, subterm: Subterm, split: dict[int, Floats]) -> tuple[frozenset[str], ...]:
+def _cell_names(
+    encoder: Encoder, subterm: Subterm, widths: list[int], split: dict[int, Floats]
+) -> tuple[frozenset[str], ...]:
     """Each cell's factors with their levels, in the order of the cells."""
     choices = []
-    for f, width in zip(subterm.factors, encoder.widths(subterm), strict=True):
+    for f, width in zip(subterm.factors, widths, strict=True):
         factor = encoder.factors[f]
         parts = (factor.levels or range(len(split[f]))) if f in split else range(width)
         choices.append([f"{factor.expression.name}[{part!r}]" for part in parts])
@@ -100,8 +104,9 @@ class _Cells:
         self.position: dict[frozenset[Part], int] = {}
         self.indicators: dict[int, list[list[tuple[Part | None, float]]]] = {}
 
-    def of(self, subterm: Subterm, split: dict[int, Floats]) -> tuple[dict[int, float], ...]:
-        widths = self.encoder.widths(subterm)
+    def of(
+        self, subterm: Subterm, widths: list[int], split: dict[int, Floats]
+    ) -> tuple[dict[int, float], ...]:
         if math.prod(width + 1 for width in widths) > _MOST_CELLS:
             return ()
         if not self.position:

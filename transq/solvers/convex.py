@@ -12,9 +12,11 @@ import numpy as np
 
 from ..arrays import Floats
 
-# OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning.
-_FIRST_TRY = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polishing": False}
-_LATER_TRIES = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
+# OSQP factors its matrix once, which is quick on a large working set. Clarabel copes with ill conditioning, and is the
+# quicker up to this many columns.
+MOST_FOR_CLARABEL = 32
+_OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 1000, "polishing": False}
+_CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
 # cvxpy takes twice as long to compile a small problem as to solve it. So up to this many columns, a problem is padded
 # to a multiple of the step, and its numbers are put into one that was compiled before.
 MOST_TO_REUSE, SIZE_STEP = 48, 8
@@ -39,7 +41,7 @@ def minimiser(matrix: Floats, cross: Floats, thresholds: Floats, is_retry: bool)
             parameter.value = value
         b.value = None
     with contextlib.suppress(cp.SolverError):  # without a warm start, no earlier solve can bear on this one
-        problem.solve(warm_start=False, **(_LATER_TRIES if is_retry else _FIRST_TRY))
+        problem.solve(warm_start=False, **(_CLARABEL if is_retry or k <= MOST_FOR_CLARABEL else _OSQP))
     return None if b.value is None else b.value[:k]
 
 

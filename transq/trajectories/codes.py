@@ -31,19 +31,23 @@ class Limits(NamedTuple):
 
 def code_limits(values: Floats, ranges: float = _FAR) -> Limits:
     """Any negative code is far off in a column that is otherwise never negative."""
-    low, high = float(np.fmin.reduce(values, initial=np.inf)), float(np.fmax.reduce(values, initial=-np.inf))
+    low, high = _extremes(values)
     if low in _NUMBERS or high in _NUMBERS:
         rest = values[~np.isin(values, (*_NUMBERS, *_COMPANIONS))]
         negative = np.unique(rest[rest < 0])
         if len(negative) <= 3 and np.isin(negative, range(-8, 0)).all():  # such as -1 and -8, beside -9
             rest = rest[rest >= 0]
-        low, high = np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf)
+        low, high = _extremes(rest)
     if not (math.isfinite(low) and math.isfinite(high)):
         return Limits(-np.inf, np.inf)
     span = max(high - low, 4.0)  # so that a neighbour of a few whole numbers is not far
     below = [code for code in _NUMBERS if code < 0 and (low >= 0 or low - code > ranges * span)]
     above = [code for code in _NUMBERS if code > 0 and code - high > (_FAR if code == 99 else ranges) * span]
     return Limits(float(max(below, default=-np.inf)), float(min(above, default=np.inf)))
+
+
+def _extremes(values: Floats) -> tuple[float, float]:
+    return float(np.fmin.reduce(values, initial=np.inf)), float(np.fmax.reduce(values, initial=-np.inf))
 
 
 def _beyond(values: Floats, limits: Limits) -> Bools:
@@ -64,8 +68,8 @@ def missing_codes(column: Column) -> list[Any]:
         codes = [level for level in column.present_levels() if _TEXT.fullmatch(str(level).strip().casefold())]
         keys = map(label_key, column.levels)
         values = column.recode([key if _is_float(key) else np.nan for key in keys])
-    far_off = values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))]
-    if far_off.size:
+    if any(extreme in _NUMBERS for extreme in _extremes(values)):  # or else no code lies beyond the others
+        far_off = values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))]
         suspects, counts = np.unique(far_off, return_counts=True)
         codes += [int(code) for code in suspects[(counts > 1) | _beyond(suspects, code_limits(values))]]
     return codes
