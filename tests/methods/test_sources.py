@@ -41,6 +41,21 @@ def test_a_source_that_is_shown_as_unused_has_no_influence(way, stages):
     assert_allclose(fit.params, fitted(truth, good).params, atol=1e-8)
 
 
+@pytest.mark.parametrize("case", ["a column is constant in the target", "the outcome is an event"])
+def test_a_source_that_is_left_out_sets_no_scale(case):
+    truth = Cohorts(n_sources=2).draw(0)
+    data, method = truth.study(), None
+    if case == "the outcome is an event":
+        data["R"], method = 1 * (data["R"] > data["R"].median()), tq.TransLasso(family="binomial")
+    else:
+        data.loc[data["task"] == "target", "x3"] = 0
+    is_spoilt = data["task"] == "source 2"
+    data.loc[is_spoilt, ["x0", "x3"]] *= 88
+    fit = fitted(truth, data, method)
+    assert not fit.source_table().xs("source 2", level="source")["used"].any()
+    assert_allclose(fit.params, fitted(truth, data[~is_spoilt], method).params, atol=1e-6)
+
+
 def test_a_source_with_one_action_informs_no_tree():
     truth = DESIGN.draw(1)
     data = spoilt(truth.study(), "one action")

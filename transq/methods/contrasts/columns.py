@@ -42,6 +42,12 @@ class Columns:
     covariate_keys: list[Hashable]
     modifiers: sparse.csr_array  # contrast columns by covariates: 1 where the covariate modifies the effect
     is_continuous: Bools  # by covariate, in the target
+    scaled_with: Floats | None  # the target's weights, if its rows alone set the centres and scales
+
+    def hold_for(self, sample: Sample) -> bool:
+        """Whether the same stage would get these columns again, now that its rows have these weights."""
+        target_weights = sample.weights[sample.task == 0]
+        return self.scaled_with is not None and np.array_equal(self.scaled_with, target_weights)
 
 
 def shape_of(structure: Structure, design: Design) -> Hashable:
@@ -52,7 +58,7 @@ def shape_of(structure: Structure, design: Design) -> Hashable:
 def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[Columns]:
     """For stages of one shape. The target's rows set the centres and scales, or else all the tasks'."""
     structure = samples[0].structure
-    basis = _standardised(structure, [sample.design for sample in samples], samples, on_target)
+    basis, is_pooled = _standardised(structure, [sample.design for sample in samples], samples, on_target)
     acts = basis.columns_of(i for i, block in enumerate(structure.blocks) if block.uses_action)
     kept = np.flatnonzero(acts & basis.alive & ~basis.is_extra)
     to_design, block = selected_columns(basis.matrix, kept), basis.block[kept]
@@ -63,7 +69,8 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
 
     designs, own_structure, has_further_columns = _covariates(samples)
     if has_further_columns:
-        own_basis = _standardised(own_structure, designs, samples, on_target)
+        own_basis, has_pooled_covariates = _standardised(own_structure, designs, samples, on_target)
+        is_pooled |= has_pooled_covariates
     else:
         own_basis = _treatment_free_part(structure, basis, ~acts)
     alive = np.flatnonzero(own_basis.alive)
@@ -76,7 +83,9 @@ def split_columns(samples: Sequence[Sample], *, on_target: bool = True) -> list[
     for sample, own in zip(samples, designs, strict=True):
         contrasts = (sample.design.transformed(to_design), to_design, keys, block, is_main)
         covariates = own.transformed(standardise)
-        found.append(Columns(*contrasts, covariates, *of_covariates, _is_continuous(sample, covariates)))
+        is_continuous = _is_continuous(sample, covariates)
+        scaled_with = None if is_pooled else sample.weights[sample.task == 0]
+        found.append(Columns(*contrasts, covariates, *of_covariates, is_continuous, scaled_with))
     return found
 
 
@@ -99,21 +108,21 @@ def _is_continuous(sample: Sample, covariates: Design) -> Bools:
 
 def _standardised(
     structure: Structure, designs: Sequence[Design], samples: Sequence[Sample], on_target: bool
-) -> Basis:
-    """A column that is constant in the target is standardised on all the tasks."""
+) -> tuple[Basis, bool]:
+    """The basis, and whether any column is standardised on all the tasks, as one that is constant in the target is."""
 
     def on(weights: list[Floats]) -> Basis:
         return standard_basis(structure, evenly_treated(designs, weights), is_even=True)
 
     everyone, target = [s.weights for s in samples], [s.weights * (s.task == 0) for s in samples]
     if not on_target or sum(map(np.count_nonzero, target)) < FEWEST_TO_SCALE:
-        return on(everyone)
+        return on(everyone), True
     own = on(target)
     if own.alive.all():
-        return own
+        return own, False
     pooled = on(everyone)
     matrix = sparse.csc_array(own.matrix + pooled.matrix * ~own.alive)
-    return Basis(matrix, own.block, own.alive | pooled.alive, own.is_extra)
+    return Basis(matrix, own.block, own.alive | pooled.alive, own.is_extra), True
 
 
 def _modifiers(structure: Structure, block: Ints, covariate_block: Ints) -> sparse.csr_array:

@@ -55,12 +55,12 @@ class ContrastModel(Settings):
             return methods
 
         passes.leave_out({t: _without_choice(sample) for t, sample in members.items()})
-        stages = compared = self._pilot_pass(methods, passes, members)
+        stages = compared = self._pilot_pass(methods, passes, members, {})
         unrelated, share_contrasts = self._guard(stages, next(iter(members.values())).n_tasks)
         if unrelated.any():
             # A stage that the target has not reached has nothing but the sources.
             passes.leave_out({t: unrelated for t in stages if members[t].counts[0]})
-            stages = self._pilot_pass(methods, passes, members)
+            stages = self._pilot_pass(methods, passes, members, compared)
 
         for part, group in self._groups(stages, ABSENT):
             # Where a stage has no reward, the action must act through the next stage's value.
@@ -74,15 +74,21 @@ class ContrastModel(Settings):
         return methods
 
     def _pilot_pass(
-        self, methods: Sequence[Method], passes: Passes, members: Collection[int]
+        self,
+        methods: Sequence[Method],
+        passes: Passes,
+        members: Collection[int],
+        earlier: Mapping[int, Stage],
     ) -> dict[int, Stage]:
+        """An `earlier` pass lends its standardised columns, where the sources had no part in them."""
         samples, stages = passes.samples(self), {}
         alike: dict[Hashable, list[int]] = defaultdict(list)
         for t in members:
             alike[shape_of(samples[t].structure, samples[t].design)].append(t)
         for numbers in alike.values():
             own = [samples[t] for t in numbers]
-            columns = split_columns(own)
+            can_reuse = all(t in earlier and earlier[t].columns.hold_for(samples[t]) for t in numbers)
+            columns = [earlier[t].columns for t in numbers] if can_reuse else split_columns(own)
             if columns[0].keys:
                 propensities = find_propensities(own, columns, self.orthogonal)
                 for i, t in enumerate(numbers):
