@@ -27,7 +27,7 @@ class Course:
     actions: int = 2
     scale: float = 1.0
     main: float = 0.3
-    slopes: float = 1.0
+    slopes: float = 1.0  # multiplies the two modifiers' slopes; 0 makes the effect constant
     pattern: str = "alike"  # the stages' effects are "alike", "opposed", "fading" or "unrelated"
     dense: float = 0.0  # the size of a further effect modification by every covariate
     confounding: float = 0.0

@@ -210,8 +210,6 @@ class Expression:
 
         In a condition, a comparison with a missing value is always unknown.
         """
-        if self.is_column and self._reads_finite(rows):
-            return Value(rows.get(self.variables[0].name))
         inputs = self._inputs(rows)
         missing_by = self.missing_inputs(rows, inputs)
         if self.is_column:

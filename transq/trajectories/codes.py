@@ -68,7 +68,8 @@ def missing_codes(column: Column) -> list[Any]:
         codes = [level for level in column.present_levels() if _TEXT.fullmatch(str(level).strip().casefold())]
         keys = map(label_key, column.levels)
         values = column.recode([key if _is_float(key) else np.nan for key in keys])
-    if any(extreme in _NUMBERS for extreme in _extremes(values)):  # or else no code lies beyond the others
+    # A code can lie beyond the other values only if the smallest or the largest value is itself a code.
+    if any(extreme in _NUMBERS for extreme in _extremes(values)):
         far_off = values[_beyond(values, code_limits(values, _FAR_IF_REPEATED))]
         suspects, counts = np.unique(far_off, return_counts=True)
         codes += [int(code) for code in suspects[(counts > 1) | _beyond(suspects, code_limits(values))]]

@@ -66,7 +66,7 @@ class LearntPolicy:
             refit, by_tree = self._refitted(weights)
             q = _q_values(refit.policy.rules, _scored_stages(self.fit, self.scored, refit))
         sign = self.fit.policy.sign
-        return by_tree or [best_action(values, sign) for values in q], _with_stand_ins(q, sign)
+        return by_tree or [best_action(values, sign) for values in q], _without_unknowns(q, sign)
 
     def _refitted(self, weights: Weights) -> tuple[Training, list[Ints] | None]:
         """The fit's rows with these weights, fitted again; and the choices of a tree that is grown again."""
@@ -121,7 +121,7 @@ class GivenPolicy:
             return self.chosen, [np.zeros(stage.allowed.shape) for stage in self.scored.arrays.stages]
         refit = self._refitted(weights)
         q = _q_values(refit.policy.rules, _scored_stages(self.fit, self.scored, refit))
-        return self.chosen, _with_stand_ins(q, self.fit.policy.sign)
+        return self.chosen, _without_unknowns(q, self.fit.policy.sign)
 
     def _refitted(self, weights: Weights) -> Training:
         training = self.fit.training
@@ -191,8 +191,8 @@ def _q_values(rules: Sequence[Rule], stages: Sequence[Stage]) -> list[Floats]:
     ]
 
 
-def _with_stand_ins(q: list[Floats], sign: int) -> list[Floats]:
-    """An unknown Q-value becomes the row's worst. Any stand-in keeps the doubly robust estimate valid."""
+def _without_unknowns(q: list[Floats], sign: int) -> list[Floats]:
+    """An unknown Q-value becomes the row's worst. Any substitute would keep the doubly robust estimate valid."""
     worst = np.fmin if sign > 0 else np.fmax
     return [
         np.where(np.isnan(values), np.nan_to_num(worst.reduce(values, axis=1, keepdims=True)), values)

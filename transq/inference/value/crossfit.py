@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ..parallel import map_in_parallel
-from .candidates import Candidate, GivenPolicy
+from .candidates import Candidate, GivenPolicy, Weights
 from .policies import AS_OBSERVED
 from .scoring import Scored
 from .splits import Split
@@ -30,7 +30,7 @@ class _Fold(NamedTuple):
 
     candidate: Candidate
     is_held: list[Bools]  # by stage, among the scored decisions
-    weights: Sequence[Floats] | None
+    weights: Weights
 
 
 def cross_fit(
@@ -50,8 +50,7 @@ def cross_fit(
                 folds.setdefault(
                     (candidate.key, s, f), _Fold(candidate, [held[at] for at in subjects], weights)
                 )
-    refitted = {id(fold.candidate): fold.candidate for fold in folds.values() if fold.weights is not None}
-    for candidate in refitted.values():
+    for candidate in dict.fromkeys(fold.candidate for fold in folds.values() if fold.weights is not None):
         candidate.tune_once()
     refits = map_in_parallel(partial(_refit, rows), list(folds.values()), "Cross-fitting", n_jobs, progress)
     results = dict(zip(folds, refits, strict=True))

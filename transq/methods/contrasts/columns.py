@@ -44,7 +44,7 @@ class Columns:
     is_continuous: Bools  # by covariate, in the target
     scaled_with: Floats | None  # the target's weights, if its rows alone set the centres and scales
 
-    def hold_for(self, sample: Sample) -> bool:
+    def are_valid_for(self, sample: Sample) -> bool:
         """Whether the same stage would get these columns again, now that its rows have these weights."""
         target_weights = sample.weights[sample.task == 0]
         return self.scaled_with is not None and np.array_equal(self.scaled_with, target_weights)

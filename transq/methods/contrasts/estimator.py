@@ -87,7 +87,7 @@ class ContrastModel(Settings):
             alike[shape_of(samples[t].structure, samples[t].design)].append(t)
         for numbers in alike.values():
             own = [samples[t] for t in numbers]
-            can_reuse = all(t in earlier and earlier[t].columns.hold_for(samples[t]) for t in numbers)
+            can_reuse = all(t in earlier and earlier[t].columns.are_valid_for(samples[t]) for t in numbers)
             columns = [earlier[t].columns for t in numbers] if can_reuse else split_columns(own)
             if columns[0].keys:
                 propensities = find_propensities(own, columns, self.orthogonal)
